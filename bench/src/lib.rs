@@ -1,0 +1,1 @@
+//! Stroop's load generator, benchmarks and plots.

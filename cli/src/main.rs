@@ -1,0 +1,3 @@
+//! The `stroop` binary.
+
+fn main() {}

@@ -1,0 +1,1 @@
+//! Stroop's iSCSI target and SCSI layer.

@@ -1,0 +1,275 @@
+//! A core: one thread's tasks, timers and operations.
+//!
+//! Tasks run in the order in which they became ready. A task woken by the first of many replies
+//! therefore runs after the rest of them, which is what batches sends and log commits.
+
+use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::task::{Context, Wake, Waker};
+use std::time::Duration;
+
+use crate::Driver;
+use crate::mailbox::{CoreHandle, Letter, Mailbox};
+use crate::operations::Operations;
+use crate::task::{Spare, Task};
+use crate::time::Alarms;
+use crate::timers::Recorder;
+
+/// Polls of tasks, and letters read, between two looks at the driver.
+const TURN_LIMIT: usize = 1024;
+
+thread_local!(static CURRENT: RefCell<Option<Rc<State>>> = const { RefCell::new(None) });
+
+pub(crate) struct State {
+    pub driver: RefCell<Box<dyn Driver>>,
+    pub operations: RefCell<Operations>,
+    pub alarms: RefCell<Alarms>,
+    pub recorder: RefCell<Recorder>,
+    /// Tasks that wait for the next look at the driver.
+    pub yielded: RefCell<Vec<Waker>>,
+    tasks: RefCell<Tasks>,
+    mailbox: Arc<Mailbox>,
+    busy: Cell<Duration>,
+    started: Duration,
+}
+
+#[derive(Default)]
+struct Tasks {
+    slots: Vec<Slot>,
+    vacant: Vec<usize>,
+    ready: VecDeque<usize>,
+    spare: Spare,
+}
+
+/// A slot keeps its waker from task to task, so a late wake-up is at worst a spurious poll.
+struct Slot {
+    task: Option<Task>,
+    waker: Option<Waker>,
+    queued: bool,
+}
+
+impl Tasks {
+    fn wake(&mut self, index: usize) {
+        if !std::mem::replace(&mut self.slots[index].queued, true) {
+            self.ready.push_back(index);
+        }
+    }
+}
+
+struct TaskWaker {
+    mailbox: Arc<Mailbox>,
+    index: usize,
+}
+
+impl Wake for TaskWaker {
+    fn wake(self: Arc<Self>) {
+        self.wake_by_ref();
+    }
+
+    fn wake_by_ref(self: &Arc<Self>) {
+        if is_current(&self.mailbox) {
+            with(|core| core.tasks.borrow_mut().wake(self.index));
+        } else {
+            self.mailbox.post(Letter::Wake(self.index));
+        }
+    }
+}
+
+pub(crate) fn with<T>(action: impl FnOnce(&State) -> T) -> T {
+    CURRENT.with_borrow(|core| action(core.as_ref().expect("this must run on a core")))
+}
+
+pub(crate) fn is_current(mailbox: &Arc<Mailbox>) -> bool {
+    let same = |core: &Rc<State>| Arc::ptr_eq(&core.mailbox, mailbox);
+    CURRENT.try_with(|core| core.borrow().as_ref().is_some_and(same)).unwrap_or(false)
+}
+
+/// Starts a task on this core. It runs until it ends or the core stops.
+pub fn spawn(future: impl Future<Output = ()> + 'static) {
+    with(|core| {
+        let mut tasks = core.tasks.borrow_mut();
+        let task = tasks.spare.task(future);
+        let index = tasks.vacant.pop().unwrap_or_else(|| {
+            let index = tasks.slots.len();
+            let waker = Arc::new(TaskWaker { mailbox: core.mailbox.clone(), index }).into();
+            tasks.slots.push(Slot { task: None, waker: Some(waker), queued: false });
+            index
+        });
+        tasks.slots[index].task = Some(task);
+        tasks.wake(index);
+    });
+}
+
+pub fn current() -> CoreHandle {
+    with(|core| CoreHandle(core.mailbox.clone()))
+}
+
+/// Unpredictable bits. Each call is a system call, so seed a generator where many are needed.
+pub fn random() -> u64 {
+    with(|core| core.driver.borrow_mut().random())
+}
+
+/// How much of its life a core has spent working, as opposed to polling in vain or asleep.
+#[derive(Clone, Copy, Debug)]
+pub struct Load {
+    pub busy: Duration,
+    pub elapsed: Duration,
+}
+
+pub fn load() -> Load {
+    with(|core| Load { busy: core.busy.get(), elapsed: core.now() - core.started })
+}
+
+/// An executor that is stepped from outside: by its own thread, or by the simulator.
+pub struct Core(Rc<State>);
+
+/// Makes a core the current one until it is dropped.
+struct Entered(Option<Rc<State>>);
+
+impl Drop for Entered {
+    fn drop(&mut self) {
+        CURRENT.set(self.0.take());
+    }
+}
+
+impl Core {
+    pub fn new(index: usize, mut driver: Box<dyn Driver>) -> Core {
+        Core(Rc::new(State {
+            mailbox: Arc::new(Mailbox::new(index, driver.doorbell())),
+            started: driver.now(),
+            recorder: RefCell::new(Recorder::new(driver.random())),
+            driver: RefCell::new(driver),
+            operations: RefCell::default(),
+            alarms: RefCell::default(),
+            yielded: RefCell::default(),
+            tasks: RefCell::default(),
+            busy: Cell::default(),
+        }))
+    }
+
+    pub fn handle(&self) -> CoreHandle {
+        CoreHandle(self.0.mailbox.clone())
+    }
+
+    /// Runs `action` as this core, so that it may call [`spawn`] and the like.
+    pub fn enter<T>(&self, action: impl FnOnce() -> T) -> T {
+        let _entered = Entered(CURRENT.replace(Some(self.0.clone())));
+        action()
+    }
+
+    /// Collects completions, letters and due timers, and runs the tasks that are ready. If none is,
+    /// it first sleeps for up to `wait`. Says whether any task ran.
+    pub fn turn(&self, wait: Duration) -> bool {
+        self.enter(|| self.0.turn(wait))
+    }
+
+    /// Whether a turn would run a task even if no operation completed and no time passed.
+    pub fn is_ready(&self) -> bool {
+        self.0.is_ready()
+    }
+
+    /// When the core next needs a turn though nothing else happens.
+    pub fn next_deadline(&self) -> Option<Duration> {
+        self.0.next_deadline()
+    }
+}
+
+impl State {
+    pub fn now(&self) -> Duration {
+        self.driver.borrow().now()
+    }
+
+    fn is_ready(&self) -> bool {
+        !(self.tasks.borrow().ready.is_empty()
+            && self.yielded.borrow().is_empty()
+            && self.mailbox.is_empty())
+    }
+
+    fn next_deadline(&self) -> Option<Duration> {
+        [self.alarms.borrow().next(), self.operations.borrow().next_sweep()]
+            .into_iter()
+            .flatten()
+            .min()
+    }
+
+    fn turn(&self, mut wait: Duration) -> bool {
+        let mut began = self.now();
+        let submitted = self.operations.borrow_mut().begin_turn(began);
+        if let Some(deadline) = self.next_deadline() {
+            wait = wait.min(deadline.saturating_sub(began));
+        }
+        if wait.is_zero() || self.is_ready() || !self.mailbox.may_sleep() {
+            self.collect(Duration::ZERO);
+        } else {
+            self.collect(wait);
+            began = self.now();
+        }
+        self.mailbox.awake();
+        self.operations.borrow_mut().sweep(began);
+        while let Some(waker) = self.pop_alarm(began) {
+            waker.wake();
+        }
+        for letter in std::iter::from_fn(|| self.mailbox.take()).take(TURN_LIMIT) {
+            match letter {
+                Letter::Wake(index) => self.tasks.borrow_mut().wake(index),
+                Letter::Run(action) => action(),
+            }
+        }
+        self.yielded.borrow_mut().drain(..).for_each(Waker::wake);
+        let ran = (0..TURN_LIMIT).take_while(|_| self.run_next()).count() > 0;
+        if ran || submitted {
+            self.busy.set(self.busy.get() + (self.now() - began));
+        }
+        ran
+    }
+
+    fn pop_alarm(&self, now: Duration) -> Option<Waker> {
+        self.alarms.borrow_mut().pop_due(now)
+    }
+
+    fn collect(&self, wait: Duration) {
+        let mut operations = self.operations.borrow_mut();
+        self.driver.borrow_mut().poll(wait, &mut |completion| operations.complete(completion));
+    }
+
+    fn run_next(&self) -> bool {
+        let mut tasks = self.tasks.borrow_mut();
+        let Some(index) = tasks.ready.pop_front() else { return false };
+        let slot = &mut tasks.slots[index];
+        slot.queued = false;
+        let Some(mut task) = slot.task.take() else { return true };
+        let waker = slot.waker.take().expect("a task does not poll itself");
+        drop(tasks);
+        if task.poll(&mut Context::from_waker(&waker)).is_ready() {
+            let remains = task.end();
+            tasks = self.tasks.borrow_mut();
+            tasks.spare.keep(remains);
+            tasks.vacant.push(index);
+        } else {
+            tasks = self.tasks.borrow_mut();
+            tasks.slots[index].task = Some(task);
+        }
+        tasks.slots[index].waker = Some(waker);
+        true
+    }
+}
+
+impl Drop for Core {
+    /// Drops every task as this core, since their destructors may use it, and may spawn more.
+    fn drop(&mut self) {
+        self.enter(|| {
+            loop {
+                let letters: Vec<Letter> = std::iter::from_fn(|| self.0.mailbox.take()).collect();
+                let mut tasks = self.0.tasks.borrow_mut();
+                let live: Vec<Task> =
+                    tasks.slots.iter_mut().filter_map(|slot| slot.task.take()).collect();
+                drop(tasks);
+                if live.is_empty() && letters.is_empty() {
+                    break;
+                }
+            }
+        });
+    }
+}

@@ -1,0 +1,181 @@
+//! Aligned, reference-counted 4 KiB buffers.
+//!
+//! One page travels from drive to cache to socket without a copy. Pages are carved from 2 MiB
+//! slabs that are never given back, so resident memory follows the peak number of pages, and every
+//! holder of pages has a budget.
+#![allow(unsafe_code)]
+
+use std::alloc::{Layout, alloc_zeroed, handle_alloc_error};
+use std::cell::RefCell;
+use std::ops::Deref;
+use std::ptr::NonNull;
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicU32, Ordering, fence};
+
+use parking_lot::Mutex;
+use smallvec::SmallVec;
+
+pub const PAGE_SIZE: usize = 4096;
+const SLAB_BYTES: usize = 2 << 20;
+const SLAB_PAGES: usize = SLAB_BYTES / PAGE_SIZE;
+/// Free pages move between a thread and the shared list this many at a time.
+const BATCH: usize = 256;
+
+/// A run of pages. Up to 64 KiB needs no allocation.
+pub type Pages = SmallVec<[Page; 16]>;
+
+/// A shared buffer with the semantics of `Arc<[u8; 4096]>`, aligned for `O_DIRECT`.
+pub struct Page(NonNull<[u8; PAGE_SIZE]>);
+
+// SAFETY: the bytes change only through `make_mut`, on a sole reference, and the count is atomic.
+unsafe impl Send for Page {}
+// SAFETY: as above.
+unsafe impl Sync for Page {}
+
+/// A page that nothing refers to.
+struct Free(NonNull<[u8; PAGE_SIZE]>);
+// SAFETY: a `Free` is the only pointer to its page.
+unsafe impl Send for Free {}
+
+struct LocalList(Vec<Free>);
+
+impl Drop for LocalList {
+    fn drop(&mut self) {
+        SHARED.lock().append(&mut self.0);
+    }
+}
+
+static SHARED: Mutex<Vec<Free>> = Mutex::new(Vec::new());
+thread_local!(static LOCAL: RefCell<LocalList> = const { RefCell::new(LocalList(Vec::new())) });
+
+/// Adds free pages to `list`. The first page of each slab holds the counts of the others.
+#[cold]
+fn refill(list: &mut Vec<Free>) {
+    let mut shared = SHARED.lock();
+    let keep = shared.len().saturating_sub(BATCH);
+    list.extend(shared.drain(keep..));
+    drop(shared);
+    if !list.is_empty() {
+        return;
+    }
+    let layout = Layout::from_size_align(SLAB_BYTES, SLAB_BYTES).expect("a valid layout");
+    // SAFETY: the layout is not empty.
+    let slab = NonNull::new(unsafe { alloc_zeroed(layout) });
+    let slab = slab.unwrap_or_else(|| handle_alloc_error(layout));
+    // SAFETY: every index is inside the slab.
+    list.extend((1..SLAB_PAGES).rev().map(|index| Free(unsafe { slab.cast().add(index) })));
+}
+
+impl Page {
+    /// A page that still holds what its last user left there. Fill it before anyone reads it.
+    pub fn recycled() -> Page {
+        let free = LOCAL.with_borrow_mut(|LocalList(list)| {
+            if list.is_empty() {
+                refill(list);
+            }
+            list.pop().expect("the list was refilled")
+        });
+        let page = Page(free.0);
+        page.count().store(1, Ordering::Relaxed);
+        page
+    }
+
+    /// A page of zeros. All callers share one until they change it.
+    pub fn zeroed() -> Page {
+        static ZEROS: LazyLock<Page> = LazyLock::new(|| Page::from_prefix(&[]));
+        ZEROS.clone()
+    }
+
+    /// A page that starts with `bytes` and ends in zeros.
+    pub fn from_prefix(bytes: &[u8]) -> Page {
+        let mut page = Page::recycled();
+        let (head, tail) = page.make_mut().split_at_mut(bytes.len());
+        head.copy_from_slice(bytes);
+        tail.fill(0);
+        page
+    }
+
+    /// The bytes, for changing. They are copied first if the page is shared.
+    pub fn make_mut(&mut self) -> &mut [u8; PAGE_SIZE] {
+        if self.count().load(Ordering::Acquire) != 1 {
+            *self = Page::from_prefix(&self[..]);
+        }
+        // SAFETY: this is the only reference, and it is borrowed mutably.
+        unsafe { self.0.as_mut() }
+    }
+
+    pub fn is_zero(&self) -> bool {
+        **self == [0; PAGE_SIZE]
+    }
+
+    fn count(&self) -> &AtomicU32 {
+        let offset = self.0.addr().get() % SLAB_BYTES;
+        // SAFETY: slabs are aligned to their size and live for ever, and their first page is an
+        // array of counts that is never handed out.
+        unsafe { self.0.byte_sub(offset).cast::<AtomicU32>().add(offset / PAGE_SIZE).as_ref() }
+    }
+}
+
+impl Deref for Page {
+    type Target = [u8; PAGE_SIZE];
+
+    fn deref(&self) -> &Self::Target {
+        // SAFETY: the page is initialised, and nobody changes it while it is shared or borrowed.
+        unsafe { self.0.as_ref() }
+    }
+}
+
+impl Clone for Page {
+    fn clone(&self) -> Page {
+        let before = self.count().fetch_add(1, Ordering::Relaxed);
+        assert!(before < u32::MAX / 2, "a page's reference count overflowed");
+        Page(self.0)
+    }
+}
+
+impl Drop for Page {
+    fn drop(&mut self) {
+        if self.count().fetch_sub(1, Ordering::Release) != 1 {
+            return;
+        }
+        fence(Ordering::Acquire);
+        let kept = LOCAL.try_with(|local| {
+            let list = &mut local.borrow_mut().0;
+            list.push(Free(self.0));
+            if list.len() > SLAB_PAGES + BATCH {
+                SHARED.lock().extend(list.drain(..BATCH));
+            }
+        });
+        if kept.is_err() {
+            SHARED.lock().push(Free(self.0));
+        }
+    }
+}
+
+impl std::fmt::Debug for Page {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "Page({:02x?}…)", &self[..8])
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn changing_a_shared_page_leaves_the_other_holder_alone() {
+        let first = Page::from_prefix(b"old");
+        let mut second = first.clone();
+        second.make_mut()[..3].copy_from_slice(b"new");
+        assert_eq!((&first[..4], &second[..4]), (&b"old\0"[..], &b"new\0"[..]));
+    }
+
+    #[test]
+    fn pages_of_several_slabs_are_aligned_and_distinct() {
+        let pages: Vec<Page> = (0..2000u32).map(|n| Page::from_prefix(&n.to_le_bytes())).collect();
+        for (n, page) in (0u32..).zip(&pages) {
+            assert_eq!(page.as_ptr().addr() % PAGE_SIZE, 0);
+            assert_eq!(page[..4], n.to_le_bytes());
+        }
+    }
+}

@@ -1,0 +1,1 @@
+//! Drives, labels and RAID-DP for Stroop.

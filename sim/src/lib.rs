@@ -1,0 +1,1 @@
+//! Stroop's deterministic simulator.

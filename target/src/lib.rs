@@ -1,0 +1,1 @@
+//! Stroop's server: exports, access control and the management API.

@@ -1,0 +1,1 @@
+//! Pools, FlexVols, consistency points and read paths for Stroop.
