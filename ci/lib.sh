@@ -1,0 +1,136 @@
+# shellcheck shell=bash
+# Shared by the tests that put a Linux guest in front of the server. Such a test has two halves.
+#
+# The outer half sources this file, calls `begin "$@"`, `start_server` and `run_guest SCRIPT`.
+# SCRIPT runs in the guest with this file already sourced. It calls `on_host COMMAND...` to have the
+# outer half run one of its functions: `on_host stroop stats --json`, `on_host kill_server`.
+
+address=192.0.2.1
+
+fail() {
+  echo "FAILED: $*" >&2
+  exit 1
+}
+
+step() {
+  printf '[%3ds] %s\n' "$SECONDS" "$*"
+}
+
+# expect WHAT WANTED GOT
+expect() {
+  [[ $2 == "$3" ]] || fail "$1: wanted '$2', got '$3'"
+}
+
+# await WHAT COMMAND...: gives COMMAND a minute to succeed.
+await() {
+  local deadline=$((SECONDS + 60))
+  until "${@:2}"; do
+    ((SECONDS < deadline)) || fail "gave up waiting for $1"
+    sleep 0.1
+  done
+}
+
+# ---- The outer half
+
+# begin BINARY: restarts the calling script in a private network, and makes $scratch on tmpfs.
+# The server's folder is $STROOP_DIR, and $GUEST_EXCHANGE is the guest's /exchange.
+begin() {
+  [[ -x ${1:-} ]] || fail "usage: $0 PATH-OF-STROOP"
+  ci=$(dirname "$(realpath "${BASH_SOURCE[0]}")")
+  if [[ -z ${GUEST_NETWORK:-} ]]; then
+    ((EUID == 0)) || fail "the guest tests need root on Debian"
+    "$ci/linux-guest" setup
+    GUEST_NETWORK=1 exec "$ci/linux-guest" net "$0" "$@"
+  fi
+  binary=$(realpath "$1")
+  scratch=$(mktemp -d /dev/shm/stroop-guest.XXXXXX)
+  export STROOP_DIR=$scratch/server GUEST_EXCHANGE=$scratch/exchange
+  mkdir "$GUEST_EXCHANGE"
+  server='' guest=''
+  trap clean_up EXIT
+}
+
+clean_up() {
+  local status=$?
+  [[ -z $guest ]] || kill -- "-$guest" 2>/dev/null || true
+  [[ -z $server ]] || kill_server
+  if ((status != 0)) && [[ -f $scratch/server.log ]]; then
+    echo "---- the end of the server's log" >&2
+    tail -n 40 "$scratch/server.log" >&2
+  fi
+  rm -rf "$scratch"
+}
+
+stroop() {
+  "$binary" "$@"
+}
+
+# start_server [OPTION...]: starts the demo, and waits until it listens for NVMe.
+start_server() {
+  "$binary" serve --demo --listen "$address" "$@" >>"$scratch/server.log" 2>&1 &
+  server=$!
+  await "the server to listen" is_listening
+}
+
+is_listening() {
+  kill -0 "$server" 2>/dev/null || fail "the server has exited"
+  [[ $(ss -Hltnp 'sport = 4420') == *"pid=$server,"* ]]
+}
+
+kill_server() {
+  kill -KILL "$server" 2>/dev/null || true
+  wait "$server" 2>/dev/null || true
+  server=''
+}
+
+stop_server() {
+  kill -TERM "$server"
+  wait "$server" || fail "the server answered SIGTERM with status $?"
+  server=''
+}
+
+# run_guest SCRIPT: boots the guest, serves its `on_host` calls, and returns the script's status.
+run_guest() {
+  local exchange=$GUEST_EXCHANGE words status
+  cp "$ci/lib.sh" "$exchange/lib.sh"
+  cp "$1" "$exchange/test.sh"
+  echo 'set -euo pipefail; . /exchange/lib.sh; trap explain EXIT; . /exchange/test.sh' >"$scratch/boot.sh"
+  setsid "$ci/linux-guest" run "$scratch/boot.sh" &
+  guest=$!
+  while kill -0 "$guest" 2>/dev/null; do
+    if [[ -f $exchange/request ]]; then
+      mapfile -d '' words <"$exchange/request"
+      rm "$exchange/request"
+      status=0
+      "${words[@]}" >"$exchange/output" || status=$?
+      echo "$status" >"$exchange/reply.new"
+      mv "$exchange/reply.new" "$exchange/reply"
+    fi
+    sleep 0.05
+  done
+  status=0
+  wait "$guest" || status=$?
+  guest=''
+  return "$status"
+}
+
+# ---- The guest's half
+
+# on_host COMMAND...: gives COMMAND's output and status. One call at a time.
+on_host() {
+  printf '%s\0' "$@" >/exchange/request.new
+  mv /exchange/request.new /exchange/request
+  await "the host to run '$*'" test -f /exchange/reply
+  local status
+  status=$(</exchange/reply)
+  rm /exchange/reply
+  cat /exchange/output
+  return "$status"
+}
+
+explain() {
+  local status=$? last=$BASH_COMMAND
+  ((status == 0)) && return
+  echo "---- '$last' gave status $status; the end of the guest's kernel log"
+  dmesg | tail -n 25
+}
