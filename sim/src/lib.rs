@@ -1,1 +1,3 @@
-//! Stroop's deterministic simulator.
+//! A deterministic simulator that runs the shipped code on modelled drives, sockets and time.
+
+pub mod world;

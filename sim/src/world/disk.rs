@@ -1,0 +1,226 @@
+//! A drive: stable media behind a volatile cache, and the ways in which it fails.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+use std::time::Duration;
+
+use fastrand::Rng;
+use poller::{PAGE_SIZE, Page};
+
+const SECTOR: usize = 512;
+
+/// How a drive misbehaves. Each chance is for one operation.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Faults {
+    /// Every operation fails.
+    pub gone: bool,
+    /// Nothing happens before this time. Writes then land, however long ago they timed out.
+    pub hung_until: Duration,
+    /// Added to each operation's latency, at most.
+    pub slowness: Duration,
+    pub read_errors: f64,
+    /// Any part of a failed write may land.
+    pub write_errors: f64,
+    /// A failed flush loses the cache, and the next one succeeds.
+    pub flush_errors: f64,
+    pub lost_writes: f64,
+    pub misdirected_writes: f64,
+}
+
+/// A copy of a drive's stable contents.
+#[derive(Clone)]
+pub struct Backup(Vec<Option<Page>>);
+
+pub struct Disk {
+    pub faults: Faults,
+    media: Vec<Option<Page>>,
+    /// What blocks that were never written hold, in turn.
+    background: Vec<Page>,
+    /// Each block's unflushed versions, oldest first, with the serial number of their write.
+    cache: BTreeMap<u64, Vec<(u64, Page)>>,
+    serial: u64,
+    /// What rotten blocks held before. Writing a block cures it.
+    rotten: BTreeMap<u64, Option<Page>>,
+    unreadable: BTreeSet<u64>,
+    dice: Rng,
+}
+
+fn failure() -> io::Error {
+    io::Error::other("simulated drive error")
+}
+
+fn noise(dice: &mut Rng) -> Page {
+    let mut page = Page::recycled();
+    dice.fill(page.make_mut());
+    page
+}
+
+impl Disk {
+    pub(super) fn new(blocks: u64, noisy: bool, mut dice: Rng) -> Disk {
+        let background = match noisy {
+            true => (0..3).map(|_| noise(&mut dice)).collect(),
+            false => vec![Page::zeroed()],
+        };
+        Disk {
+            faults: Faults::default(),
+            media: vec![None; blocks as usize],
+            background,
+            cache: BTreeMap::new(),
+            serial: 0,
+            rotten: BTreeMap::new(),
+            unreadable: BTreeSet::new(),
+            dice,
+        }
+    }
+
+    pub fn blocks(&self) -> u64 {
+        self.media.len() as u64
+    }
+
+    pub fn backup(&self) -> Backup {
+        Backup(self.media.clone())
+    }
+
+    pub fn restore(&mut self, backup: &Backup) {
+        self.media.clone_from(&backup.0);
+        self.cache.clear();
+        self.rotten.clear();
+        self.unreadable.clear();
+    }
+
+    /// Damages a block on the media: one bit, all of it, or so that reading it fails.
+    pub fn rot(&mut self, block: u64) {
+        let mut page = self.stable(block).clone();
+        match self.dice.u8(..4) {
+            0 => page = noise(&mut self.dice),
+            1 => page = Page::zeroed(),
+            2 => drop(self.unreadable.insert(block)),
+            _ => page.make_mut()[self.dice.usize(..PAGE_SIZE)] ^= 1 << self.dice.u8(..8),
+        }
+        let before = self.media[block as usize].replace(page);
+        self.rotten.entry(block).or_insert(before);
+    }
+
+    /// Undoes the rot that no write has cured.
+    pub fn undo_rot(&mut self) {
+        for (block, before) in std::mem::take(&mut self.rotten) {
+            self.media[block as usize] = before;
+        }
+        self.unreadable.clear();
+    }
+
+    /// Keeps some subset of the unflushed writes, and tears some of those.
+    pub fn lose_cache(&mut self) {
+        let kept = [0.0, 0.1, 0.5, 0.9, 1.0][self.dice.usize(..5)];
+        let torn = [0.0, 0.05, 0.5][self.dice.usize(..3)];
+        // Whole writes share a fate in half the cuts, since a long one seldom survives otherwise.
+        let by_write = self.dice.bool().then(|| self.dice.u64(..));
+        for (block, versions) in std::mem::take(&mut self.cache) {
+            for (serial, mut page) in versions {
+                let fate = by_write.map_or_else(|| self.dice.u64(..), |salt| salt ^ serial);
+                if Rng::with_seed(fate).f64() >= kept {
+                    continue;
+                }
+                if self.chance(torn) {
+                    page = self.tear(self.stable(block).clone(), &page);
+                }
+                self.store(block, page);
+            }
+        }
+    }
+
+    /// Names the writes that have completed, for a flush that is submitted now.
+    pub(super) fn serial(&self) -> u64 {
+        self.serial
+    }
+
+    pub(super) fn read(&mut self, first: u64, pages: &mut [Page]) -> io::Result<()> {
+        let blocks = first..first + pages.len() as u64;
+        let unreadable = self.unreadable.range(blocks.clone()).any(|b| !self.cache.contains_key(b));
+        if self.faults.gone || unreadable || self.chance(self.faults.read_errors) {
+            return Err(failure());
+        }
+        for (block, page) in blocks.zip(pages) {
+            let cached = self.cache.get(&block).and_then(|versions| versions.last());
+            *page = cached.map_or_else(|| self.stable(block), |(_, page)| page).clone();
+        }
+        Ok(())
+    }
+
+    pub(super) fn write(&mut self, first: u64, pages: &[Page], durable: bool) -> io::Result<()> {
+        if self.faults.gone || self.chance(self.faults.write_errors) {
+            self.abandon(first, pages);
+            return Err(failure());
+        }
+        if self.chance(self.faults.lost_writes) {
+            return Ok(());
+        }
+        let first = match self.chance(self.faults.misdirected_writes) {
+            true => self.dice.u64(..=self.blocks() - pages.len() as u64),
+            false => first,
+        };
+        self.serial += 1;
+        for (block, page) in (first..).zip(pages) {
+            if durable {
+                self.cache.remove(&block);
+                self.store(block, page.clone());
+            } else {
+                self.cache.entry(block).or_default().push((self.serial, page.clone()));
+            }
+        }
+        Ok(())
+    }
+
+    /// Lets all, none or some of a write that will never complete reach the cache.
+    pub(super) fn abandon(&mut self, first: u64, pages: &[Page]) {
+        let share = if self.faults.gone { 0.0 } else { [0.0, 0.5, 1.0][self.dice.usize(..3)] };
+        self.serial += 1;
+        for (block, page) in (first..).zip(pages) {
+            if self.chance(share) {
+                self.cache.entry(block).or_default().push((self.serial, page.clone()));
+            }
+        }
+    }
+
+    /// Makes the writes up to `serial` durable.
+    pub(super) fn flush(&mut self, serial: u64) -> io::Result<()> {
+        if self.faults.gone || self.chance(self.faults.flush_errors) {
+            self.lose_cache();
+            return Err(failure());
+        }
+        for (block, mut versions) in std::mem::take(&mut self.cache) {
+            let covered = versions.partition_point(|(written, _)| *written <= serial);
+            if let Some((_, page)) = versions.drain(..covered).next_back() {
+                self.store(block, page);
+            }
+            if !versions.is_empty() {
+                self.cache.insert(block, versions);
+            }
+        }
+        Ok(())
+    }
+
+    fn stable(&self, block: u64) -> &Page {
+        let background = || &self.background[block as usize % self.background.len()];
+        self.media[block as usize].as_ref().unwrap_or_else(background)
+    }
+
+    fn store(&mut self, block: u64, page: Page) {
+        self.media[block as usize] = Some(page);
+        self.rotten.remove(&block);
+        self.unreadable.remove(&block);
+    }
+
+    fn tear(&mut self, mut old: Page, new: &Page) -> Page {
+        for (old, new) in old.make_mut().chunks_mut(SECTOR).zip(new.chunks(SECTOR)) {
+            if self.dice.bool() {
+                old.copy_from_slice(new);
+            }
+        }
+        old
+    }
+
+    fn chance(&mut self, chance: f64) -> bool {
+        chance > 0.0 && self.dice.f64() < chance
+    }
+}
