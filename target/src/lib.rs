@@ -1,1 +1,3 @@
-//! Stroop's server: exports, access control and the management API.
+//! Wires pools and protocols into a running server, and manages it.
+
+pub mod api;
