@@ -1,0 +1,181 @@
+//! The encoder's inner loop, for each kind of processor.
+//!
+//! Neighbouring columns are four rows apart on the diagonals, which is one line of 64 bytes. So the
+//! diagonal sums need no shuffles or unaligned loads: by Horner's rule, they move up one register
+//! for each column. Every byte of data is loaded once.
+#![allow(unsafe_code)]
+
+use super::{Block, COLUMN_SHIFT, MAX_WIDTH, PRIME, ROW, xor};
+use poller::PAGE_SIZE;
+
+const LINE: usize = COLUMN_SHIFT * ROW;
+const LINES: usize = PAGE_SIZE / LINE;
+
+/// An implementation that this processor can run. All give the same bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Kernel(Kind);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Kind {
+    Portable,
+    #[cfg(target_arch = "x86_64")]
+    Avx2,
+    #[cfg(target_arch = "x86_64")]
+    Avx512,
+}
+
+impl Kernel {
+    /// Fastest first. The last is portable, and compiles to SSE2 or NEON.
+    pub fn available() -> impl Iterator<Item = Kernel> {
+        let kinds = [
+            #[cfg(target_arch = "x86_64")]
+            is_x86_feature_detected!("avx512f").then_some(Kind::Avx512),
+            #[cfg(target_arch = "x86_64")]
+            is_x86_feature_detected!("avx2").then_some(Kind::Avx2),
+            Some(Kind::Portable),
+        ];
+        kinds.into_iter().flatten().map(Kernel)
+    }
+
+    pub fn best() -> Kernel {
+        Kernel::available().next().expect("the portable kernel runs anywhere")
+    }
+
+    pub fn name(self) -> &'static str {
+        match self.0 {
+            Kind::Portable => "portable",
+            #[cfg(target_arch = "x86_64")]
+            Kind::Avx2 => "avx2",
+            #[cfg(target_arch = "x86_64")]
+            Kind::Avx512 => "avx512",
+        }
+    }
+
+    /// Computes both parities of up to 26 data blocks.
+    pub fn encode(self, data: &[&Block], row: &mut Block, diagonal: &mut Block) {
+        assert!(data.len() <= MAX_WIDTH);
+        match self.0 {
+            Kind::Portable => encode::<[u64; 8], 1>(data, row, diagonal),
+            // SAFETY: a `Kernel` comes only from `available`, which saw the feature.
+            #[cfg(target_arch = "x86_64")]
+            Kind::Avx2 => unsafe { x86::avx2(data, row, diagonal) },
+            // SAFETY: as above.
+            #[cfg(target_arch = "x86_64")]
+            Kind::Avx512 => unsafe { x86::avx512(data, row, diagonal) },
+        }
+    }
+}
+
+/// 64 bytes in registers.
+trait Line: Copy {
+    fn load(bytes: &[u8; LINE]) -> Self;
+    fn bytes(self) -> [u8; LINE];
+    fn xor(self, other: Self) -> Self;
+}
+
+impl Line for [u64; 8] {
+    #[inline(always)]
+    fn load(bytes: &[u8; LINE]) -> Self {
+        zerocopy::transmute!(*bytes)
+    }
+
+    #[inline(always)]
+    fn bytes(self) -> [u8; LINE] {
+        zerocopy::transmute!(self)
+    }
+
+    #[inline(always)]
+    fn xor(self, b: Self) -> Self {
+        std::array::from_fn(|word| self[word] ^ b[word])
+    }
+}
+
+/// Works through the stripe `N` lines at a time.
+#[inline(always)]
+fn encode<L: Line, const N: usize>(data: &[&Block], row: &mut Block, diagonal: &mut Block) {
+    #[repr(align(64))]
+    struct Unwrapped([[u8; LINE]; LINES + MAX_WIDTH]);
+
+    let zero = L::load(&[0; LINE]);
+    let Unwrapped(sums) = &mut Unwrapped([[0; LINE]; LINES + MAX_WIDTH]);
+    for step in 0..LINES / N {
+        let at = step * N;
+        let (mut rows, mut diagonals) = ([zero; N], [zero; N]);
+        for (block, spill) in data.iter().zip(&mut sums[at + N..]).rev() {
+            let lines = &block.as_chunks().0[at..at + N];
+            let mut carry = zero;
+            for n in 0..N {
+                let line = L::load(&lines[n]);
+                rows[n] = rows[n].xor(line);
+                (diagonals[n], carry) = (carry, diagonals[n].xor(line));
+            }
+            *spill = L::load(spill).xor(carry).bytes();
+        }
+        for n in 0..N {
+            row.as_chunks_mut().0[at + n] = rows[n].bytes();
+            let sum = L::load(&sums[at + n]).xor(diagonals[n]).xor(rows[n]);
+            diagonal.as_chunks_mut().0[at + n] = sum.bytes();
+        }
+    }
+    // Diagonal 256 is not stored, and those past it wrap round.
+    let wrapped = &sums.as_flattened()[PRIME * ROW..(LINES + data.len().max(1)) * LINE];
+    xor(&mut diagonal[..wrapped.len()], wrapped);
+}
+
+#[cfg(target_arch = "x86_64")]
+mod x86 {
+    use std::arch::x86_64::{__m256i, __m512i, _mm256_xor_si256, _mm512_xor_si512};
+    use std::mem::transmute;
+
+    use super::{Block, LINE, Line, encode};
+
+    #[target_feature(enable = "avx2")]
+    pub fn avx2(data: &[&Block], row: &mut Block, diagonal: &mut Block) {
+        encode::<[__m256i; 2], 2>(data, row, diagonal);
+    }
+
+    #[target_feature(enable = "avx512f")]
+    pub fn avx512(data: &[&Block], row: &mut Block, diagonal: &mut Block) {
+        encode::<__m512i, 4>(data, row, diagonal);
+    }
+
+    impl Line for [__m256i; 2] {
+        #[inline(always)]
+        fn load(bytes: &[u8; LINE]) -> Self {
+            // SAFETY: both types are 64 bytes of any value.
+            unsafe { transmute(*bytes) }
+        }
+
+        #[inline(always)]
+        fn bytes(self) -> [u8; LINE] {
+            // SAFETY: as above.
+            unsafe { transmute(self) }
+        }
+
+        #[inline(always)]
+        fn xor(self, other: Self) -> Self {
+            // SAFETY: only `avx2` uses this type.
+            unsafe { [_mm256_xor_si256(self[0], other[0]), _mm256_xor_si256(self[1], other[1])] }
+        }
+    }
+
+    impl Line for __m512i {
+        #[inline(always)]
+        fn load(bytes: &[u8; LINE]) -> Self {
+            // SAFETY: both types are 64 bytes of any value.
+            unsafe { transmute(*bytes) }
+        }
+
+        #[inline(always)]
+        fn bytes(self) -> [u8; LINE] {
+            // SAFETY: as above.
+            unsafe { transmute(self) }
+        }
+
+        #[inline(always)]
+        fn xor(self, other: Self) -> Self {
+            // SAFETY: only `avx512` uses this type.
+            unsafe { _mm512_xor_si512(self, other) }
+        }
+    }
+}

@@ -1,0 +1,136 @@
+//! Row-diagonal parity (Corbett et al., FAST 2004) with the prime 257.
+//!
+//! A block is 256 rows of 16 bytes. Of the code's 257 positions, row parity takes position 0 and
+//! data column `c` takes `4 * (c + 1)`; the others hold zeros. Row `r` at position `i` lies on
+//! diagonal `(r + i) % 257`.
+//!
+//! Decoding works on syndromes, so a missing block is just a wrong one, and after one pass over
+//! the stripe each guess at which two columns are wrong costs only one block's work.
+
+mod kernel;
+
+pub use kernel::Kernel;
+use poller::{PAGE_SIZE, Page, Pages};
+use smallvec::SmallVec;
+
+pub type Block = [u8; PAGE_SIZE];
+
+const PRIME: usize = 257;
+const ROWS: usize = PRIME - 1;
+const ROW: usize = PAGE_SIZE / ROWS;
+const COLUMN_SHIFT: usize = 4;
+const MAX_WIDTH: usize = 26;
+
+/// The row and diagonal parity of up to 26 data blocks.
+pub fn encode(data: &[&Page]) -> [Page; 2] {
+    parities(data.iter().copied())
+}
+
+/// Fills the gaps in a stripe of data, row parity and diagonal parity. With more than two gaps, it
+/// changes nothing.
+pub fn decode(stripe: &mut [Option<Page>]) {
+    let last = stripe.len() - 1;
+    let gaps: SmallVec<[usize; 2]> = (0..=last).filter(|at| stripe[*at].is_none()).collect();
+    let (a, b) = match gaps[..] {
+        [a] => (a, if a == last { last - 1 } else { last }),
+        [a, b] => (a, b),
+        _ => return,
+    };
+    let pages: Pages = stripe.iter().map(|it| it.clone().unwrap_or_else(Page::zeroed)).collect();
+    let decoder = Decoder::new(&pages);
+    stripe[a].get_or_insert_with(|| decoder.solve(a, b));
+    stripe[b].get_or_insert_with(|| decoder.solve(b, a));
+}
+
+pub(crate) fn parities<'a>(data: impl IntoIterator<Item = &'a Page>) -> [Page; 2] {
+    let data: SmallVec<[&Block; 32]> = data.into_iter().map(|page| &**page).collect();
+    let (mut row, mut diagonal) = (Page::recycled(), Page::recycled());
+    Kernel::best().encode(&data, row.make_mut(), diagonal.make_mut());
+    [row, diagonal]
+}
+
+/// Works out what a stripe should hold.
+pub(crate) struct Decoder<'a> {
+    stripe: &'a [Page],
+    /// The sum of the errors along each row.
+    rows: Page,
+    /// The sum of the errors along each stored diagonal, those of diagonal parity included.
+    diagonals: Page,
+}
+
+impl<'a> Decoder<'a> {
+    /// `stripe` is the data, row parity and diagonal parity. A missing block may hold anything.
+    pub fn new(stripe: &'a [Page]) -> Decoder<'a> {
+        let [data @ .., row, diagonal] = stripe else { panic!("a stripe has two parities") };
+        let [mut rows, mut diagonals] = parities(data);
+        xor(rows.make_mut(), &row[..]);
+        xor(diagonals.make_mut(), &diagonal[..]);
+        // The encoder put its own row parity on the diagonals, not the stripe's.
+        xor(diagonals.make_mut(), &rows[..]);
+        Decoder { stripe, rows, diagonals }
+    }
+
+    pub fn is_consistent(&self) -> bool {
+        self.rows.is_zero() && self.diagonals.is_zero()
+    }
+
+    /// The right contents of `column`, provided that no column but it and `other` is wrong.
+    pub fn solve(&self, column: usize, other: usize) -> Page {
+        assert!(column != other && other < self.stripe.len());
+        let mut page = Page::from_prefix(&self.stripe[column][..]);
+        let block = page.make_mut();
+        match (self.position(column), self.position(other)) {
+            (_, None) => xor(block, &self.rows[..]),
+            (None, Some(other)) => xor(block, &self.diagonals_without(other)[..PAGE_SIZE]),
+            (Some(position), Some(other)) => self.walk(block, position, other),
+        }
+        page
+    }
+
+    /// Diagonal parity lies on no diagonal but its own, and has no position.
+    fn position(&self, column: usize) -> Option<usize> {
+        match self.stripe.len() - column {
+            1 => None,
+            2 => Some(0),
+            _ => Some(COLUMN_SHIFT * (column + 1)),
+        }
+    }
+
+    /// The diagonals' errors that remain if all the rows' errors are put down to `position`.
+    /// The last, which is not stored, is meaningless.
+    fn diagonals_without(&self, position: usize) -> [u8; PRIME * ROW] {
+        let mut sums = [0; PRIME * ROW];
+        sums[..PAGE_SIZE].copy_from_slice(&self.diagonals[..]);
+        let (straight, wrapped) = self.rows.split_at(PAGE_SIZE.min((PRIME - position) * ROW));
+        xor(&mut sums[position * ROW..][..straight.len()], straight);
+        xor(&mut sums[..wrapped.len()], wrapped);
+        sums
+    }
+
+    /// Corrects `block`. Each remaining diagonal sums two of its errors, `other - position` rows
+    /// apart. They form a chain through the imaginary row 256, whose error is zero. The unstored
+    /// diagonal cuts the chain, so it is followed in both directions.
+    fn walk(&self, block: &mut Block, position: usize, other: usize) {
+        let sums = self.diagonals_without(other);
+        let (sums, rows) = (sums.as_chunks::<ROW>().0, block.as_chunks_mut::<ROW>().0);
+        let add = |a: usize, b: usize| if a + b >= PRIME { a + b - PRIME } else { a + b };
+        for (from, to) in [(position, other), (other, position)] {
+            let stride = (PRIME + to - from) % PRIME;
+            let (mut row, mut diagonal, mut error) = (ROWS, add(ROWS, to), 0);
+            while diagonal != ROWS {
+                row = add(row, stride);
+                error ^= u128::from_ne_bytes(sums[diagonal]);
+                rows[row] = (u128::from_ne_bytes(rows[row]) ^ error).to_ne_bytes();
+                diagonal = add(diagonal, stride);
+            }
+        }
+    }
+}
+
+#[inline(always)]
+fn xor(into: &mut [u8], from: &[u8]) {
+    assert_eq!(into.len(), from.len());
+    for (into, from) in into.iter_mut().zip(from) {
+        *into ^= from;
+    }
+}

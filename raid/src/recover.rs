@@ -1,0 +1,117 @@
+//! The fail-safe read: the block itself, then parity, then a repair.
+
+use std::ops::Range;
+
+use poller::{Page, Pages};
+use smallvec::{SmallVec, smallvec};
+
+use crate::flight::Flight;
+use crate::geometry::Place;
+use crate::parity::Decoder;
+use crate::topology::{Seat, count};
+use crate::{Array, Faulted, Pvbn, Topology, Unrecoverable};
+
+/// One stripe as far as it has been read, with zeros for the rest.
+struct Stripe<'a> {
+    array: &'a Array,
+    topology: &'a Topology,
+    target: Place,
+    blocks: Pages,
+    /// The columns other than the target that could not be read.
+    missing: SmallVec<[usize; 4]>,
+}
+
+impl Stripe<'_> {
+    async fn read(&mut self, columns: Range<usize>) {
+        let mut reads = SmallVec::<[_; 8]>::new();
+        for column in columns.filter(|column| *column != self.target.column) {
+            let (seat, block) = self.topology.seat(Place { column, ..self.target });
+            match seat.readable(self.target.aa) {
+                Some(drive) => reads.push((column, seat, drive.read(block, 1))),
+                None => self.missing.push(column),
+            }
+        }
+        for (column, seat, read) in reads {
+            match read.await {
+                Ok(mut pages) => self.blocks[column] = pages.swap_remove(0),
+                Err(error) => {
+                    self.array.note_read_error(&seat.health, &error);
+                    self.missing.push(column);
+                }
+            }
+        }
+    }
+
+    async fn reconstruct(&mut self, verify: impl Fn(&Page) -> bool) -> Option<Page> {
+        let (target, diagonal) = (self.target, self.blocks.len() - 1);
+        let readable =
+            |column| self.topology.seat(Place { column, ..target }).0.readable(target.aa).is_some();
+        if (0..diagonal).all(|column| column == target.column || readable(column)) {
+            self.read(0..diagonal).await;
+            if self.missing.is_empty() {
+                let page = Decoder::new(&self.blocks).solve(target.column, diagonal);
+                if verify(&page) {
+                    return Some(page);
+                }
+            }
+            self.read(diagonal..diagonal + 1).await;
+        } else {
+            self.read(0..diagonal + 1).await;
+        }
+        let suspects = match self.missing[..] {
+            [] => 0..diagonal,
+            [other] => other..other + 1,
+            _ => return None,
+        };
+        let decoder = Decoder::new(&self.blocks);
+        let suspects = suspects.filter(|other| *other != target.column);
+        suspects.map(|other| decoder.solve(target.column, other)).find(verify)
+    }
+}
+
+impl Array {
+    /// Gives the contents of `pvbn` that `verify` accepts, though its drive and any one other be
+    /// missing or lying, and puts them back where they were wrong.
+    ///
+    /// The block's stripe must be fully written, and its area must not be reused during the call.
+    pub async fn recover(
+        &self,
+        pvbn: Pvbn,
+        verify: impl Fn(&Page) -> bool,
+    ) -> Result<Page, Unrecoverable> {
+        let target = self.geometry().place(pvbn).ok_or(Unrecoverable(pvbn))?;
+        let topology = self.snapshot();
+        let (seat, block) = topology.seat(target);
+        let mut lied = false;
+        if let Some(drive) = seat.readable(target.aa) {
+            match drive.read(block, 1).await {
+                Ok(mut pages) if verify(&pages[0]) => return Ok(pages.swap_remove(0)),
+                Ok(_) => lied = true,
+                Err(error) => self.note_read_error(&seat.health, &error),
+            }
+        }
+        let columns = self.geometry().area(target.aa).width as usize + 2;
+        let (blocks, missing) = (smallvec![Page::zeroed(); columns], SmallVec::new());
+        let mut stripe = Stripe { array: self, topology: &topology, target, blocks, missing };
+        let page = stripe.reconstruct(verify).await.ok_or(Unrecoverable(pvbn))?;
+        if lied {
+            count(&seat.health.checksum_errors);
+        }
+        // A second wrong column is left for a scrub, since nothing here vouches for its contents.
+        // The bytes are right even if the array can no longer be written.
+        if seat.readable(target.aa).is_some() {
+            drop(self.repair(seat, block, &page).await);
+        }
+        Ok(page)
+    }
+
+    async fn repair(&self, seat: &Seat, block: u64, page: &Page) -> Result<(), Faulted> {
+        let mut flight = Flight::begin(self).await?;
+        flight.add(seat, |drive| drive.write(block, smallvec![page.clone()]));
+        flight.land().await;
+        if seat.working().is_some() {
+            seat.health.repaired(1);
+        }
+        self.settle().await
+    }
+}
