@@ -5,10 +5,12 @@
 mod client;
 mod name;
 mod objects;
+mod size;
 pub(crate) mod socket;
 mod stats;
 
 pub use client::{Client, ClientError};
-pub use name::{LunName, check_name};
+pub use name::{LONGEST_NAME, LunName, check_name};
 pub use objects::*;
+pub use size::{parse_size, show_size};
 pub use stats::*;

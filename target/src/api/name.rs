@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::{Code, Error};
 
 /// Three of these fit in an NQN or an IQN.
-pub(crate) const LONGEST_NAME: usize = 60;
+pub const LONGEST_NAME: usize = 60;
 
 /// Checks the name of one `kind` of thing. A name that passes needs no quoting in a URL or a shell.
 pub fn check_name(kind: &str, name: &str) -> Result<(), Error> {
