@@ -1,4 +1,47 @@
 //! Stroop's load generator, benchmarks and plots.
+//!
+//! | Module | Its job |
+//! |---|---|
+//! | [`initiator`] | Speaks NVMe/TCP and iSCSI to any target. |
+//! | [`load`] | Makes, paces, times and verifies requests. |
+//! | `rig` | Starts scratch targets on this machine, and cleans up after them. |
+//! | `any_target`, `read_paths`, `peers`, `soak` | One subcommand each. |
+//! | `report` | Tables and plots. |
 #![forbid(unsafe_code)]
 
+mod any_target;
 pub mod initiator;
+mod interrupt;
+pub mod load;
+mod peers;
+mod read_paths;
+mod report;
+mod rig;
+mod soak;
+mod values;
+
+/// What follows `stroop bench`.
+#[derive(Debug, clap::Subcommand)]
+pub enum Command {
+    /// Put load on any NVMe/TCP or iSCSI target
+    Run(any_target::Args),
+    /// Compare the three read paths on a scratch pool
+    ReadPaths(read_paths::Args),
+    /// Compare Stroop with SPDK and tgt
+    Peers(peers::Args),
+    /// Overwrite a nearly full scratch pool many times, and verify it
+    Soak(soak::Args),
+    #[command(hide = true)]
+    Launch(rig::Launch),
+}
+
+/// Makes the calling thread the client's core. Scratch servers are children of this very program.
+pub fn run(command: Command) -> anyhow::Result<()> {
+    match command {
+        Command::Run(args) => any_target::run(args),
+        Command::ReadPaths(args) => read_paths::run(args),
+        Command::Peers(args) => peers::run(args),
+        Command::Soak(args) => soak::run(args),
+        Command::Launch(launch) => launch.exec(),
+    }
+}

@@ -4,6 +4,8 @@ mod channel;
 mod login;
 mod wire;
 
+use std::time::Duration;
+
 use channel::Channel;
 use poller::Payload;
 
@@ -18,13 +20,17 @@ const WRITE: u8 = 0x8a;
 const READ_CAPACITY: [u8; 2] = [0x9e, 0x10];
 const BLOCK_LIMITS: u8 = 0xb0;
 
-const CHECK_CONDITION: u32 = 2;
+/// Statuses.
+const CHECK_CONDITION: u32 = 0x02;
+const BUSY: u32 = 0x08;
+const TASK_SET_FULL: u32 = 0x28;
 /// Sense keys.
 const UNIT_ATTENTION: u8 = 0x06;
 const DATA_PROTECT: u8 = 0x07;
 const MISCOMPARE: u8 = 0x0e;
-/// How many unit attentions one command may meet.
-const MAX_ATTENTIONS: usize = 8;
+/// How often a command that was turned away is sent again, each time after twice the pause.
+const MAX_RETRIES: u32 = 12;
+const FIRST_PAUSE: Duration = Duration::from_micros(500);
 
 pub struct Session {
     channel: Channel,
@@ -37,16 +43,19 @@ fn cdb(start: &[u8]) -> [u8; 16] {
     field(start, 0)
 }
 
-/// Runs a command, again if the target turned it away with a unit attention.
+/// Runs a command, again if the target turned it away without running it.
 async fn run(channel: &Channel, cdb: [u8; 16], data: impl Fn() -> Data) -> Result<Payload> {
-    let mut attentions = 0;
+    let mut retries = 0;
     loop {
         let reply = channel.run(cdb, data()).await?;
         let [.., key, asc, ascq] = reply.value.to_be_bytes();
         let error = match (reply.status, key, asc, ascq) {
             (0, ..) => return Ok(reply.data),
-            (CHECK_CONDITION, UNIT_ATTENTION, ..) if attentions < MAX_ATTENTIONS => {
-                attentions += 1;
+            (CHECK_CONDITION, UNIT_ATTENTION, ..) | (BUSY | TASK_SET_FULL, ..)
+                if retries < MAX_RETRIES =>
+            {
+                poller::sleep(FIRST_PAUSE * (1 << retries)).await;
+                retries += 1;
                 continue;
             }
             (CHECK_CONDITION, MISCOMPARE, ..) => Error::Miscompare,
