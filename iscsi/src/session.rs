@@ -196,7 +196,7 @@ impl<L: Lun> Session<L> {
         if !burst.is_open() || header.transfer_tag != burst.transfer_tag {
             return Err(Error::Protocol("data came that was not asked for"));
         }
-        if header.data_sn != burst.data_sn || header.offset.get() as usize != burst.at {
+        if header.offset.get() as usize != burst.at {
             return Err(Error::Protocol("data came out of order"));
         }
         let (left, last) = (burst.end - burst.at, header.has(flag::FINAL));
@@ -204,7 +204,19 @@ impl<L: Lun> Session<L> {
             return Err(Error::Protocol("a burst of data has the wrong length"));
         }
         slot.burst.set(Burst { data_sn: burst.data_sn.wrapping_add(1), ..burst });
-        take_data(&slot, len, last, receiver).await
+        // Both fail the command once its burst is over, and the session goes on (§7.8 and §7.9).
+        let fault = match take_data(&slot, len, last, receiver).await {
+            Ok(()) if header.data_sn != burst.data_sn => Error::Protocol("a DataSN is wrong"),
+            Err(Error::DataDigest) => {
+                self.sender.reject(header, Reason::DataDigest);
+                Error::DataDigest
+            }
+            other => return other,
+        };
+        if !slot.damaged.replace(true) {
+            tracing::warn!(peer = %self.link.socket.peer, "iSCSI write refused: {fault}");
+        }
+        Ok(())
     }
 
     fn echo(&self, ping: &Header, data: &[u8]) {
@@ -255,7 +267,8 @@ impl<L: Lun> Session<L> {
     }
 }
 
-/// Takes the next `len` bytes of a slot's burst, which has room for them.
+/// Takes the next `len` bytes of a slot's burst, which has room for them. After an error, the caller
+/// must abort the command or mark it damaged before it next waits.
 async fn take_data(
     slot: &Slot,
     len: usize,
@@ -264,10 +277,10 @@ async fn take_data(
 ) -> Result<(), Error> {
     let at = slot.burst.get().at;
     let mut buffer = slot.buffer.take();
-    match &mut buffer {
-        Some(buffer) => receiver.fill(buffer, at..at + len).await?,
-        None => receiver.skip(len).await?,
-    }
+    let outcome = match &mut buffer {
+        Some(buffer) => receiver.fill(buffer, at..at + len).await,
+        None => receiver.skip(len).await,
+    };
     // A command with an open burst ends only by an abort, and this reader starts every abort.
     slot.buffer.replace(buffer);
     let burst = slot.burst.get();
@@ -276,5 +289,5 @@ async fn take_data(
     if at + len == end {
         slot.changed.notify();
     }
-    Ok(())
+    outcome
 }

@@ -107,7 +107,7 @@ impl<L: Lun> Task<L> {
     async fn burst_ended(&self) -> Result<(), Failure> {
         let slot = &self.slot;
         slot.changed.until(|| slot.aborted.get() || !slot.burst.get().is_open()).await;
-        self.check()
+        if slot.damaged.get() { Err(Sense::DAMAGED_IN_TRANSIT.into()) } else { self.check() }
     }
 
     async fn wait_for_turn(&mut self) {

@@ -39,6 +39,8 @@ pub struct Slot {
     /// The command, and its place in the order of arrival.
     occupant: Cell<Option<(Label, u64)>>,
     pub aborted: Cell<bool>,
+    /// Some of its data was lost or changed on the way.
+    pub damaged: Cell<bool>,
     pub burst: Cell<Burst>,
     /// Where the burst goes. If there is no room, it is dropped.
     pub buffer: RefCell<Option<Payload>>,
@@ -66,6 +68,7 @@ impl TaskSet {
         });
         slot.occupant.set(Some((label, self.arrivals.replace(self.arrivals.get() + 1))));
         slot.aborted.set(false);
+        slot.damaged.set(false);
         self.ordered.set(self.ordered.get() + usize::from(label.ordered));
         slot
     }

@@ -59,7 +59,7 @@ impl Receiver {
         Ok(header)
     }
 
-    /// Puts a data segment into `range` of `payload`.
+    /// Puts a data segment into `range` of `payload`. A wrong digest leaves the stream in step.
     pub async fn fill(&mut self, payload: &mut Payload, range: Range<usize>) -> Result<(), Error> {
         if range.is_empty() {
             return Ok(());
@@ -67,11 +67,9 @@ impl Receiver {
         self.inbox.fill(payload, range.clone()).await?;
         let len = self.trailer_len(range.len());
         let (pad, sent) = self.inbox.peek(len).await?.split_at(padding(range.len()).len());
-        if self.digests.data && sent != digest(payload.chunks_in(range), pad) {
-            return Err(Error::DataDigest);
-        }
+        let intact = !self.digests.data || sent == digest(payload.chunks_in(range), pad);
         self.inbox.consume(len);
-        Ok(())
+        if intact { Ok(()) } else { Err(Error::DataDigest) }
     }
 
     pub async fn bytes(&mut self, len: usize) -> Result<Vec<u8>, Error> {

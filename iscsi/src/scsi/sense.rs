@@ -61,6 +61,7 @@ impl Sense {
     pub const COPY_ABORTED: Sense = sense(0xa, 0x0000);
     pub const COPY_TARGET_UNREACHABLE: Sense = sense(0xa, 0x0d02);
     pub const COPY_INEXACT_SEGMENT: Sense = sense(0xa, 0x260a);
+    pub const DAMAGED_IN_TRANSIT: Sense = sense(0xb, 0x4705);
 
     pub fn invalid_field_at(byte: u8) -> Sense {
         Sense { field: Some(byte), ..Sense::INVALID_FIELD }
