@@ -170,9 +170,11 @@ async fn manage_dataset<L: Lun>(
 ) -> Result<Reply, Status> {
     let namespace = session.admit(command).await?;
     let ticket = namespace.admit_write()?;
-    let count = (command.sqe.dword(10) & 0xff) as usize + 1;
-    let (list, _credit) = command.receive(capsule, count * size_of::<DatasetRange>()).await?;
-    let ranges = dataset_ranges(&namespace.info, list)?;
+    let used = ((command.sqe.dword(10) & 0xff) as usize + 1) * size_of::<DatasetRange>();
+    // Linux sends room for the longest list, however few ranges it holds.
+    let len = (command.sqe.sgl.len.get() as usize).clamp(used, 256 * size_of::<DatasetRange>());
+    let (list, _credit) = command.receive(capsule, len).await?;
+    let ranges = dataset_ranges(&namespace.info, list.slice(0..used))?;
     if command.sqe.dword(11) & DEALLOCATE != 0 {
         for range in ranges {
             namespace.unmap(command, ticket, range).await?;

@@ -22,7 +22,8 @@ const NAMESPACE: u8 = 0;
 const CONTROLLER: u8 = 1;
 const ACTIVE_NAMESPACES: u8 = 2;
 const DESCRIPTORS: u8 = 3;
-/// Limits of the NVM command set, from NVMe 2.0. Linux asks every controller, and we have none.
+/// These two are from NVMe 2.0. Linux and nvme-cli ask every controller, and all ours are zero.
+const COMMAND_SET_NAMESPACE: u8 = 5;
 const COMMAND_SET_CONTROLLER: u8 = 6;
 
 /// Hosts are told of at least this many identifiers, so that namespaces can be added later.
@@ -51,7 +52,9 @@ pub fn data<L: Lun>(session: &Session<L>, admin: &Admin, sqe: &Sqe) -> Result<Ve
             let (as_nguid, as_uuid) = ([2, 16, 0, 0], [3, 16, 0, 0]);
             Ok([&as_nguid[..], uuid.as_bytes(), &as_uuid, uuid.as_bytes()].concat())
         }
-        COMMAND_SET_CONTROLLER if sqe.dword(11) >> 24 == 0 => Ok(Vec::new()),
+        COMMAND_SET_NAMESPACE | COMMAND_SET_CONTROLLER if sqe.dword(11) >> 24 == 0 => {
+            Ok(Vec::new())
+        }
         _ => Err(Status::INVALID_FIELD),
     }
 }

@@ -41,6 +41,19 @@ fn write_zeroes_and_deallocation_clear_exactly_their_ranges() {
 }
 
 #[test]
+fn a_range_list_may_be_padded_as_linux_pads_it_but_not_cut_short() {
+    let rig = Rig::new();
+    let controller = rig.controller();
+    let mut queue = controller.queue(1);
+    queue.write(0, &[1; 1024]);
+    let list = [1u128 << 32, 2 << 32].map(u128::to_le_bytes).concat().repeat(128);
+    let deallocate = Sqe::new(9, 1).dword(11, 4);
+    assert_eq!(queue.put(deallocate.dword(10, 2), &list[..32]).status, 0x0f | DNR);
+    queue.put(deallocate, &list).ok();
+    assert_eq!(queue.read(0, 1024), [[0; 512], [1; 512]].concat());
+}
+
+#[test]
 fn compare_finds_one_changed_byte() {
     let rig = Rig::new();
     let controller = rig.controller();
