@@ -35,6 +35,10 @@ impl MemoryLun {
         MemoryLun(Arc::new(Mutex::new(state)))
     }
 
+    pub fn set_size(&self, size: u64) {
+        self.0.lock().info.size = size;
+    }
+
     /// Has later operations wait before they take effect.
     pub fn set_delay(&self, delay: Duration) {
         self.0.lock().delay = delay;

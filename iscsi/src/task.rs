@@ -128,6 +128,20 @@ impl<L: Lun> Task<L> {
         event.await
     }
 
+    async fn take_credit(&mut self, len: usize, trace: &mut Trace) -> Result<(), Failure> {
+        let credit = match self.session.solicited.take(len).now_or_never() {
+            Some(credit) => credit,
+            None => {
+                trace.enter(Stage::ProtocolWait);
+                let credit = Box::pin(self.wait_for_credit(len)).await?;
+                trace.enter(Stage::Protocol);
+                credit
+            }
+        };
+        self.credit = Some(credit);
+        Ok(())
+    }
+
     async fn wait_for_credit(&mut self, len: usize) -> Result<Credit, Failure> {
         let (session, slot) = (self.session.clone(), self.slot.clone());
         let (credit, abort) =
@@ -145,7 +159,7 @@ impl<L: Lun> Task<L> {
     }
 
     async fn solicit(&mut self, len: usize, trace: &mut Trace) -> Result<Payload, Failure> {
-        self.reserve(len, trace).await?;
+        self.take_credit(len, trace).await?;
         let first = self.first_burst();
         let mut at = first.len();
         self.slot.buffer.replace(Some(extend(first, len)));
@@ -251,17 +265,11 @@ impl<L: Lun> Transport for Task<L> {
     }
 
     async fn reserve(&mut self, len: usize, trace: &mut Trace) -> Result<(), Failure> {
-        let credit = match self.session.solicited.take(len).now_or_never() {
-            Some(credit) => credit,
-            None => {
-                trace.enter(Stage::ProtocolWait);
-                let credit = Box::pin(self.wait_for_credit(len)).await?;
-                trace.enter(Stage::Protocol);
-                credit
-            }
-        };
-        self.credit = Some(credit);
-        Ok(())
+        // Data that was sent with a command that takes none.
+        if self.credit.take().is_some() {
+            self.slot.buffer.take();
+        }
+        self.take_credit(len, trace).await
     }
 
     async fn receive(&mut self, wanted: usize, trace: &mut Trace) -> Result<Payload, Failure> {

@@ -74,6 +74,15 @@ fn luns_that_come_and_go_raise_a_unit_attention() {
 }
 
 #[test]
+fn a_resize_raises_a_unit_attention() {
+    let fixture = Fixture::new();
+    let mut host = fixture.session("a");
+    fixture.lun.set_size(2 * SIZE);
+    assert_eq!(host.command(&[0x25], 8).sense(), (6, 0x2a09));
+    assert_eq!(host.command(&[0x25], 8).good()[..4], ((2 * SIZE / 512 - 1) as u32).to_be_bytes());
+}
+
+#[test]
 fn a_write_that_awaits_data_does_not_land_on_a_withdrawn_lun() {
     let mut fixture = Fixture::new();
     let mut host = fixture.session_with("a", "ImmediateData=No");
