@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::{Arc, OnceLock};
 
 use arc_swap::ArcSwap;
-use poller::{Drive, Page, Pages, Slice};
+use poller::{Page, Pages, Slice};
 use tokio::sync::Mutex;
 use uuid::Uuid;
 

@@ -124,6 +124,7 @@ impl Array {
         assert!(payload.len() <= MAX_ROOT_PAYLOAD);
         let geometry = Arc::new(plan.geometry()?);
         for (drive, dump) in plan.drives().zip(join_all(plan.drives().map(inspect)).await) {
+            dump.check_readable()?;
             if let Some((_, pool)) = dump.pool().filter(|_| !dump.is_unfinished()) {
                 return Err(Error::InPool { drive: drive.name().into(), pool: pool.into() });
             }

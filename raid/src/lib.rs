@@ -21,6 +21,7 @@ mod scan;
 mod scrub;
 mod status;
 mod topology;
+mod vet;
 
 pub use array::Array;
 pub use create::{Layout, Plan, wipe};

@@ -62,7 +62,9 @@ impl Array {
             }
             array.enrol(control, &next.seats[slot..=slot]).await?;
             control.root_slots[slot] = 0;
-            Ok(array.record(control, next).await?)
+            array.record(control, next).await?;
+            before.health.retire();
+            Ok(())
         })
         .await
     }
@@ -176,6 +178,7 @@ impl Array {
             return Err(Error::Busy(drive.name().into()));
         }
         let dump = inspect(drive).await;
+        dump.check_readable()?;
         let Some((uuid, pool)) = dump.pool().filter(|_| !dump.is_unfinished()) else {
             return Ok(());
         };

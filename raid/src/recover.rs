@@ -1,6 +1,7 @@
 //! The fail-safe read: the block itself, then parity, then a repair.
 
 use std::ops::Range;
+use std::sync::atomic::Ordering;
 
 use poller::{Page, Pages};
 use smallvec::{SmallVec, smallvec};
@@ -8,8 +9,11 @@ use smallvec::{SmallVec, smallvec};
 use crate::flight::Flight;
 use crate::geometry::Place;
 use crate::parity::Decoder;
-use crate::topology::{Seat, count};
+use crate::topology::Seat;
 use crate::{Array, Faulted, Pvbn, Topology, Unrecoverable};
+
+/// The checksum errors after which a drive's labels are first looked at.
+const SUSPICIOUS: u64 = 4;
 
 /// One stripe as far as it has been read, with zeros for the rest.
 struct Stripe<'a> {
@@ -95,7 +99,12 @@ impl Array {
         let mut stripe = Stripe { array: self, topology: &topology, target, blocks, missing };
         let page = stripe.reconstruct(verify).await.ok_or(Unrecoverable(pvbn))?;
         if lied {
-            count(&seat.health.checksum_errors);
+            let errors = seat.health.checksum_errors.fetch_add(1, Ordering::Relaxed) + 1;
+            // A drive that keeps lying may have been overwritten whole, which its labels will show.
+            if errors >= SUSPICIOUS && errors.is_power_of_two() {
+                let (slot, _) = self.geometry().address(target);
+                drop(self.vet(slot..slot + 1).await);
+            }
         }
         // A second wrong column is left for a scrub, since nothing here vouches for its contents.
         // The bytes are right even if the array can no longer be written.

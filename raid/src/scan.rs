@@ -1,10 +1,13 @@
 //! Finding pools by their drives' labels.
 
+use std::io;
+
 use futures_util::future::{join, join_all};
 use poller::Drive;
 use serde::Serialize;
 use uuid::Uuid;
 
+use crate::Error;
 use crate::geometry::END_BLOCKS;
 use crate::label::{Label, Reading, read_label};
 use crate::root::{ROOT_SLOTS, RootCopy, read_roots};
@@ -90,6 +93,17 @@ impl Dump {
             Reading::Unsupported { pool, name, .. } => Some((*pool, name.as_str())),
             _ => None,
         })
+    }
+
+    /// A drive that cannot be read may belong to a pool, so it is not taken for blank.
+    pub(crate) fn check_readable(&self) -> Result<(), Error> {
+        use Reading::Unreadable;
+        match &self.labels[..] {
+            [Unreadable(error), Unreadable(_), Unreadable(_), Unreadable(_)] => {
+                Err(Error::Io { drive: self.path.clone(), source: io::Error::other(error.clone()) })
+            }
+            _ => Ok(()),
+        }
     }
 
     /// What any copy asks for that this program lacks.

@@ -9,12 +9,9 @@ use smallvec::{SmallVec, smallvec};
 
 use crate::flight::Flight;
 use crate::geometry::Place;
-use crate::label::label_block;
-use crate::membership::Control;
 use crate::mend::{Outcome, mend};
-use crate::root::{ENDS, ROOT_SLOTS, root_block};
 use crate::topology::{Seat, count};
-use crate::{AaNumber, Array, Faulted, Pvbn, TETRIS_STRIPES, Topology, Verdict, inspect};
+use crate::{AaNumber, Array, Faulted, Pvbn, TETRIS_STRIPES, Topology, Verdict};
 
 /// What a scrub or rebuild met.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
@@ -142,59 +139,6 @@ impl Array {
         self.settle().await?;
         let working = columns.iter().filter(|column| column.seat.working().is_some());
         Ok(working.map(|column| column.seat.health.repaired(column.repairs)).sum())
-    }
-
-    /// Checks every copy of the label and of the newest root, and rewrites the wrong ones. A drive
-    /// with no current label at all has been overwritten or put back, and is failed.
-    pub async fn scrub_labels(&self) -> Result<Findings, Faulted> {
-        if self.0.read_only {
-            return self.sweep_labels(&*self.0.control.lock().await).await;
-        }
-        self.change(async |array, control| {
-            let findings = array.sweep_labels(control).await?;
-            array.record_failures(control).await.map(|()| findings)
-        })
-        .await
-    }
-
-    async fn sweep_labels(&self, control: &Control) -> Result<Findings, Faulted> {
-        let mut findings = Findings::default();
-        for (seat, &slot) in self.snapshot().seats.iter().zip(&control.root_slots) {
-            let Some(drive) = seat.working() else { continue };
-            let dump = inspect(drive).await;
-            // A pool that was not opened for writing may rightly have drives that are a step behind.
-            let (label, root) = match (dump.label(), dump.root()) {
-                (Some(label), Some((_, root))) if self.0.read_only => (label.clone(), root.clone()),
-                _ => (control.label_of(seat), control.root_copy()),
-            };
-            let mut wrong = Vec::new();
-            for copy in (0..4).filter(|copy| dump.labels[*copy].label() != Some(&label)) {
-                wrong.push((label_block(drive, copy), label.encode()));
-            }
-            let labelless = wrong.len() == 4;
-            for (end, copies) in ENDS.into_iter().zip(dump.roots.chunks(ROOT_SLOTS)) {
-                if copies[slot]
-                    .as_ref()
-                    .is_none_or(|it| it.pool != root.pool || it.root != root.root)
-                {
-                    wrong.push((root_block(drive, end, slot), smallvec![root.encode()]));
-                }
-            }
-            let damaged = wrong.len() as u64;
-            findings.damaged += damaged;
-            (0..damaged).for_each(|_| count(&seat.health.checksum_errors));
-            if labelless {
-                seat.health.fail(&"it holds no current label");
-            } else if !self.0.read_only {
-                let mut flight = Flight::begin(self).await?;
-                for (block, pages) in wrong {
-                    flight.add(seat, |drive| drive.write_durably(block, pages));
-                }
-                flight.land().await;
-                findings.repaired += seat.working().map_or(0, |_| seat.health.repaired(damaged));
-            }
-        }
-        Ok(findings)
     }
 }
 

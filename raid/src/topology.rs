@@ -101,7 +101,7 @@ impl Seat {
     pub fn describe(&self) -> String {
         let why = match self.working() {
             Some(_) => "rebuilding",
-            None if self.present => "failed",
+            None if self.present => self.health.cause().unwrap_or("failed earlier"),
             None => "missing",
         };
         format!("{} ({why})", self.member.path)
@@ -134,10 +134,16 @@ impl Health {
 
     pub fn fail(&self, cause: &dyn std::fmt::Display) {
         let cause = self.cause.get_or_init(|| cause.to_string());
-        if !self.broken.swap(true, Ordering::SeqCst) {
+        if self.retire() {
             tracing::error!(drive = self.path, %cause, "a drive has failed");
-            self.broke.notify_waiters();
         }
+    }
+
+    /// Stops all I/O to the drive, even through old topologies. Says whether it had been working.
+    pub fn retire(&self) -> bool {
+        let was_working = !self.broken.swap(true, Ordering::SeqCst);
+        self.broke.notify_waiters();
+        was_working
     }
 
     pub fn cause(&self) -> Option<&str> {
@@ -150,10 +156,10 @@ impl Health {
         blocks
     }
 
-    /// Other errors than a timeout are mended by rewriting the block.
+    /// A drive that hangs or has shrunk fails. Other errors are mended by rewriting the block.
     pub fn read_failed(&self, error: &io::Error) {
         count(&self.read_errors);
-        if error.kind() == io::ErrorKind::TimedOut {
+        if matches!(error.kind(), io::ErrorKind::TimedOut | io::ErrorKind::UnexpectedEof) {
             self.fail(error);
         }
     }

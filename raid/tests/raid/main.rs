@@ -1,0 +1,9 @@
+mod campaign;
+mod faults;
+mod files;
+mod fixture;
+mod healing;
+mod opening;
+mod parity;
+mod rebuilding;
+mod shelf;
