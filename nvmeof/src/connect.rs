@@ -5,6 +5,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use block::Lun;
+use futures_util::stream::{self, StreamExt};
 use tokio::sync::oneshot;
 use uuid::Uuid;
 use zerocopy::{FromZeros, IntoBytes};
@@ -20,6 +21,8 @@ use crate::wire::{Status, nqn};
 /// Controller identifiers from here on ask for any controller.
 const ANY_CONTROLLER: u16 = 0xfffe;
 const DISABLE_SQ_FLOW_CONTROL: u32 = 1 << 18;
+/// Bounds the tasks that one Connect starts on other connections.
+const SETTLED_AT_ONCE: usize = 16;
 
 pub async fn run<L: Lun>(session: Rc<Session<L>>, mut command: Command, capsule: Option<Capsule>) {
     if session.queue.binding.get().is_some() || session.is_connecting.replace(true) {
@@ -93,16 +96,13 @@ async fn connect<L: Lun>(
 /// our hearing of it. The two cannot be told apart, so the old queues stay, but the new controller
 /// waits for the changes that they have received.
 async fn settle(earlier: Vec<Arc<Link>>) {
-    let mut answers = Vec::new();
-    for link in earlier {
+    let ask = |link: Arc<Link>| async move {
         let (answer, answered) = oneshot::channel();
         link.send(Order::Settle(answer));
-        answers.push(answered);
-    }
-    for answered in answers {
         // A link that ends without answering has no commands left.
         let _ = answered.await;
-    }
+    };
+    stream::iter(earlier).for_each_concurrent(SETTLED_AT_ONCE, ask).await;
 }
 
 fn refuse<L: Lun>(session: &Session<L>, command: &Command, data: &ConnectData, refusal: Refusal) {

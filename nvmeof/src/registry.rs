@@ -31,6 +31,13 @@ pub struct Registry<L> {
 #[repr(align(128))]
 struct Version(AtomicU64);
 
+impl Version {
+    /// Call it with the lock held, so that whoever sees the new version finds the whole change.
+    fn advance(&self) {
+        self.0.fetch_add(1, Ordering::Release);
+    }
+}
+
 struct State<L> {
     subsystems: BTreeMap<String, Subsystem<L>>,
     members: BTreeMap<u64, Member>,
@@ -111,7 +118,7 @@ impl<L: Lun> Registry<L> {
 
     fn change<T>(&self, change: impl FnOnce(&mut State<L>) -> T) -> T {
         let mut state = self.state.lock();
-        self.version.0.fetch_add(1, Ordering::Release);
+        self.version.advance();
         change(&mut state)
     }
 
@@ -171,13 +178,16 @@ impl<L: Lun> Registry<L> {
 
     /// Closes a connection. An admin queue takes its controller's I/O queues with it.
     pub fn close(&self, link: &Link) {
-        self.change(|state| {
-            let Some(member) = state.members.get(&link.id) else { return };
-            if let Some((controller, 0)) = member.queue.clone() {
-                state.close(|other, _| other.id == controller.id);
-            }
-            state.close_link(link);
-        });
+        let mut state = self.state.lock();
+        let Some(member) = state.members.get(&link.id) else { return };
+        // Connections that come and go without reaching a subsystem must not disturb I/O.
+        if let Some((controller, queue)) = member.queue.clone()
+            && !controller.parties.is_discovery()
+        {
+            self.version.advance();
+            state.close(|other, _| queue == 0 && other.id == controller.id);
+        }
+        state.close_link(link);
     }
 
     pub fn close_io_queues(&self, controller: &Controller) -> Vec<Arc<Link>> {
@@ -186,19 +196,18 @@ impl<L: Lun> Registry<L> {
 
     /// Forgets a connection that has ended.
     pub fn leave(&self, link: &Link) {
-        self.change(|state| {
-            state.closing.remove(&link.id);
-            if let Some((controller, _)) = state.members.remove(&link.id).and_then(|m| m.queue)
-                && let Some(subsystem) = state.subsystems.get(&controller.parties.subsystem)
-            {
-                subsystem.retired[0].absorb(&link.reads);
-                subsystem.retired[1].absorb(&link.writes);
-            }
-        });
+        let mut state = self.state.lock();
+        state.closing.remove(&link.id);
+        if let Some((controller, _)) = state.members.remove(&link.id).and_then(|gone| gone.queue)
+            && let Some(subsystem) = state.subsystems.get(&controller.parties.subsystem)
+        {
+            subsystem.retired[0].absorb(&link.reads);
+            subsystem.retired[1].absorb(&link.writes);
+        }
     }
 
-    /// Makes `link` the admin queue of a new controller. Also gives the I/O queues that the host
-    /// already has to that subsystem.
+    /// Makes `link` the admin queue of a new controller. Also gives the open I/O queues that the
+    /// host already has to that subsystem.
     pub fn add_controller(
         &self,
         link: &Link,
@@ -217,8 +226,9 @@ impl<L: Lun> Registry<L> {
         let room = taken.len() < self.limits.controllers.into();
         state.last_controller =
             free.filter(|_| room).ok_or(Refusal::Full(self.limits.controllers))?;
-        let earlier =
-            state.queues().filter(|(_, c, queue)| *queue != 0 && c.parties.same_path(&parties));
+        let earlier = state.queues().filter(|(link, controller, queue)| {
+            *queue != 0 && !link.is_closed() && controller.parties.same_path(&parties)
+        });
         let earlier = earlier.map(|(link, ..)| link.clone()).collect();
         let controller = Arc::new(Controller::new(state.last_controller, parties));
         state.bind(link, &controller, 0)?;

@@ -2,14 +2,17 @@
 
 use std::cell::{Cell, OnceCell, RefCell};
 use std::collections::BTreeMap;
+use std::pin::pin;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
 use block::reservations::Host;
 use block::{Attachment, Info, Lun};
+use futures_util::future::select;
 use poller::net::{Allowance, BufferPool, Inbox, Outbox, Socket};
 use tokio::sync::mpsc::UnboundedReceiver;
+use tokio::sync::oneshot;
 
 use crate::admin::Admin;
 use crate::controller::{Link, Order};
@@ -119,19 +122,19 @@ impl<L: Lun> Session<L> {
             }
             let wake = self.deadline.get().map_or(tick, |deadline| deadline.min(tick));
             match poller::timeout(wake - now, orders.recv()).await.flatten() {
-                Some(Order::Settle(answer)) => {
-                    let session = self.clone();
-                    poller::spawn(async move {
-                        // The Connect that asked has given up by the time that this does.
-                        poller::timeout(2 * limits.connect_time, session.settle()).await;
-                        let _ = answer.send(());
-                    });
-                }
+                Some(Order::Settle(answer)) => poller::spawn(self.clone().answer_settled(answer)),
                 Some(Order::Look) => self.refresh(),
                 None => {}
             }
         }
         Ok(())
+    }
+
+    async fn answer_settled(self: Rc<Self>, mut answer: oneshot::Sender<()>) {
+        select(pin!(self.settle()), pin!(answer.closed())).await;
+        // Takes this task off the signal's list, if the Connect that asked gave up first.
+        self.queue.progress.notify();
+        let _ = answer.send(());
     }
 
     /// Waits for the changes that have reached this machine, those still in the socket included.
