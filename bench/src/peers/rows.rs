@@ -87,7 +87,7 @@ const fn nvme(
     Row { name, protocol: Protocol::Nvme, workload, subject, rivals }
 }
 
-pub const ROWS: [Row; 13] = [
+pub const ROWS: [Row; 14] = [
     nvme("miss-4k", READ_4K, FRESH, &[(URING, Some(1.3))]),
     nvme("miss-8k", READ_8K, FRESH, &[(URING, Some(1.3))]),
     nvme("hit-4k", READ_4K, CACHED, &[(MALLOC, Some(1.1)), (NULL, Some(0.9))]),
@@ -104,4 +104,5 @@ pub const ROWS: [Row; 13] = [
     },
     nvme("client-4k", READ_4K, NULL, &[(NULL, Some(0.9))]),
     nvme("client-64k", READ_64K, NULL, &[(NULL, Some(0.9))]),
+    nvme("client-write-4k", WRITE_4K, NULL, &[(NULL, Some(0.9))]),
 ];

@@ -14,7 +14,7 @@ use crate::initiator::{Address, Protocol};
 const BDEV: &str = "disk";
 const BLOCK: u64 = 4096;
 /// For SPDK's own pools, beside a malloc bdev.
-const MEMORY_MIB: u64 = 1024;
+const MEMORY_MIB: u64 = 1536;
 const PATIENCE: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
