@@ -5,7 +5,7 @@
 //! for each column. Every byte of data is loaded once.
 #![allow(unsafe_code)]
 
-use super::{Block, COLUMN_SHIFT, MAX_WIDTH, PRIME, ROW, xor};
+use super::{Block, COLUMN_SHIFT, MAX_WIDTH, ROW, xor};
 use poller::PAGE_SIZE;
 
 const LINE: usize = COLUMN_SHIFT * ROW;
@@ -93,33 +93,34 @@ impl Line for [u64; 8] {
 /// Works through the stripe `N` lines at a time.
 #[inline(always)]
 fn encode<L: Line, const N: usize>(data: &[&Block], row: &mut Block, diagonal: &mut Block) {
-    #[repr(align(64))]
-    struct Unwrapped([[u8; LINE]; LINES + MAX_WIDTH]);
-
     let zero = L::load(&[0; LINE]);
-    let Unwrapped(sums) = &mut Unwrapped([[0; LINE]; LINES + MAX_WIDTH]);
+    // The line that each column's move pushed out of the last step, and into the next.
+    let mut carries = [zero; MAX_WIDTH];
     for step in 0..LINES / N {
         let at = step * N;
         let (mut rows, mut diagonals) = ([zero; N], [zero; N]);
-        for (block, spill) in data.iter().zip(&mut sums[at + N..]).rev() {
+        for (block, carried) in data.iter().zip(&mut carries).rev() {
             let lines = &block.as_chunks().0[at..at + N];
-            let mut carry = zero;
+            let mut carry = *carried;
             for n in 0..N {
                 let line = L::load(&lines[n]);
                 rows[n] = rows[n].xor(line);
                 (diagonals[n], carry) = (carry, diagonals[n].xor(line));
             }
-            *spill = L::load(spill).xor(carry).bytes();
+            *carried = carry;
         }
         for n in 0..N {
             row.as_chunks_mut().0[at + n] = rows[n].bytes();
-            let sum = L::load(&sums[at + n]).xor(diagonals[n]).xor(rows[n]);
-            diagonal.as_chunks_mut().0[at + n] = sum.bytes();
+            diagonal.as_chunks_mut().0[at + n] = diagonals[n].xor(rows[n]).bytes();
         }
     }
-    // Diagonal 256 is not stored, and those past it wrap round.
-    let wrapped = &sums.as_flattened()[PRIME * ROW..(LINES + data.len().max(1)) * LINE];
-    xor(&mut diagonal[..wrapped.len()], wrapped);
+    // The last carries are diagonal 256, which is not stored, and those that wrap round after it.
+    let Some((first, rest)) = carries[..data.len()].split_first() else { return };
+    let (head, tail) = diagonal.split_at_mut(LINE - ROW);
+    xor(head, &first.bytes()[ROW..]);
+    for (line, carry) in tail.as_chunks_mut().0.iter_mut().zip(rest) {
+        *line = L::load(line).xor(*carry).bytes();
+    }
 }
 
 #[cfg(target_arch = "x86_64")]

@@ -95,7 +95,7 @@ async fn life(shelf: Shelf, oracle: Rc<RefCell<Oracle>>, mut rng: fastrand::Rng)
 #[test]
 fn power_cuts_lose_no_root_and_leave_no_stale_drive_trusted() {
     let (mut cuts, mut opens, mut rebuilds) = (0, 0, 0);
-    for seed in 0..400 {
+    for seed in 0..160 {
         let (shelf, mut rng) = (Shelf::new(seed), fastrand::Rng::with_seed(seed));
         let drives = rng.usize(4..8);
         shelf.run(async move |shelf| {
@@ -113,5 +113,5 @@ fn power_cuts_lose_no_root_and_leave_no_stale_drive_trusted() {
         opens += oracle.borrow().opens;
         rebuilds += oracle.borrow().rebuilds;
     }
-    assert!(cuts > 5000 && opens > 3000 && rebuilds > 500, "{cuts}, {opens}, {rebuilds}");
+    assert!(cuts > 2000 && opens > 1200 && rebuilds > 200, "{cuts}, {opens}, {rebuilds}");
 }

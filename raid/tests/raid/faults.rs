@@ -34,7 +34,7 @@ fn no_write_returns_before_the_absence_of_a_drive_it_skipped_is_durable() {
             };
             join_all((0..4).map(write)).await;
         });
-        // Any one other drive, as it was at the first acknowledgement, must know.
+        // Every other drive, as it was at the first acknowledgement, must know.
         let first = shelf_then.take().remove(0);
         for witness in [0, 2, 3, 4, 5] {
             for block in LABELS {

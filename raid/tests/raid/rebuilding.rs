@@ -1,9 +1,6 @@
 //! Replacing drives.
 
-use std::time::Duration;
-
-use futures_util::future::join;
-use poller::sleep;
+use futures_util::FutureExt;
 use stroop_raid::*;
 
 use crate::fixture::*;
@@ -97,9 +94,9 @@ fn a_tetris_that_is_in_flight_during_a_replacement_reaches_the_new_drive() {
             let (array, _) = open(&shelf, 1..6).await.unwrap();
             // The tetris takes its drives, and is not looked at again until the new one has joined.
             let mut write = Box::pin(fill(&array, 0));
-            assert!(futures_util::FutureExt::now_or_never(&mut write).is_none());
+            assert!(write.as_mut().now_or_never().is_none());
             array.replace("0", shelf.drive(6)).await.unwrap();
-            join(write, sleep(Duration::from_secs(1))).await.0.unwrap();
+            write.await.unwrap();
             rebuild(&array, 0).await.unwrap();
             assert_eq!(scrub(&array, 0).await, Findings::default());
         });
