@@ -25,7 +25,7 @@ enum Kind {
 }
 
 impl Kernel {
-    /// Fastest first. The last is portable, and compiles to SSE2 or NEON.
+    /// Fastest first. The last is portable.
     pub fn available() -> impl Iterator<Item = Kernel> {
         let kinds = [
             #[cfg(target_arch = "x86_64")]
@@ -55,7 +55,7 @@ impl Kernel {
     pub fn encode(self, data: &[&Block], row: &mut Block, diagonal: &mut Block) {
         assert!(data.len() <= MAX_WIDTH);
         match self.0 {
-            Kind::Portable => encode::<[u64; 8], 1>(data, row, diagonal),
+            Kind::Portable => encode::<[u8; LINE], 1>(data, row, diagonal),
             // SAFETY: a `Kernel` comes only from `available`, which saw the feature.
             #[cfg(target_arch = "x86_64")]
             Kind::Avx2 => unsafe { x86::avx2(data, row, diagonal) },
@@ -73,20 +73,21 @@ trait Line: Copy {
     fn xor(self, other: Self) -> Self;
 }
 
-impl Line for [u64; 8] {
+impl Line for [u8; LINE] {
     #[inline(always)]
     fn load(bytes: &[u8; LINE]) -> Self {
-        zerocopy::transmute!(*bytes)
+        *bytes
     }
 
     #[inline(always)]
     fn bytes(self) -> [u8; LINE] {
-        zerocopy::transmute!(self)
+        self
     }
 
     #[inline(always)]
-    fn xor(self, b: Self) -> Self {
-        std::array::from_fn(|word| self[word] ^ b[word])
+    fn xor(mut self, other: Self) -> Self {
+        xor(&mut self, &other);
+        self
     }
 }
 

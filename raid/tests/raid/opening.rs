@@ -309,3 +309,26 @@ fn a_read_only_array_reports_damage_and_writes_nothing() {
         assert_eq!(shelf.writes(), before);
     });
 }
+
+#[test]
+fn what_a_killed_server_left_in_the_caches_is_durable_after_an_open() {
+    Shelf::new(0).run(async |shelf| {
+        fill(&pool(&shelf, 4, 0).await, 0).await.unwrap();
+        let (array, _) = open(&shelf, 0..4).await.unwrap();
+        shelf.cut_power();
+        assert_eq!(scrub(&array, 0).await, Findings::default());
+    });
+}
+
+#[test]
+fn a_root_older_than_the_labels_know_of_is_not_used() {
+    Shelf::new(0).run(async |shelf| {
+        pool(&shelf, 4, 0).await;
+        open(&shelf, 0..4).await.unwrap();
+        // Only the first root, in slot 0, is left.
+        for block in (61..64).chain(BLOCKS - 3..BLOCKS) {
+            (0..4).for_each(|disk| shelf.disk(disk).rot(block));
+        }
+        assert!(matches!(refusal(open(&shelf, 0..4).await), Error::RootLost(_)));
+    });
+}
