@@ -106,6 +106,11 @@ pub fn current() -> CoreHandle {
     with(|core| CoreHandle(core.mailbox.clone()))
 }
 
+/// This core's position among the server's cores.
+pub fn core_index() -> usize {
+    with(|core| core.mailbox.index)
+}
+
 /// Unpredictable bits. Each call is a system call, so seed a generator where many are needed.
 pub fn random() -> u64 {
     with(|core| core.driver.borrow_mut().random())

@@ -22,7 +22,7 @@ mod uring;
 
 pub use drive::{Drive, DriveError, DriveRead, DriveWrite};
 pub use driver::Driver;
-pub use executor::{Core, Load, current, load, random, spawn};
+pub use executor::{Core, Load, core_index, current, load, random, spawn};
 pub use mailbox::CoreHandle;
 pub use page::{PAGE_SIZE, Page, Pages};
 pub use payload::Payload;

@@ -132,6 +132,10 @@ impl Trace {
         self.weight != 0
     }
 
+    pub fn stage(&self) -> Stage {
+        self.stage
+    }
+
     /// Stops the current stage's timer, and starts that of `stage`. A stage holds up to 4.29 s.
     #[inline]
     pub fn enter(&mut self, stage: Stage) {
@@ -139,8 +143,9 @@ impl Trace {
             let now = nanos_now();
             let spent = u32::try_from(now.saturating_sub(self.since)).unwrap_or(u32::MAX);
             let total = &mut self.nanos[self.stage as usize];
-            (*total, self.stage, self.since) = (total.saturating_add(spent), stage, now);
+            (*total, self.since) = (total.saturating_add(spent), now);
         }
+        self.stage = stage;
     }
 
     /// Says what the request does, and to which LUN. Without this it is not recorded. A command
