@@ -1,1 +1,32 @@
-//! Pools, FlexVols, consistency points and read paths for Stroop.
+//! Pools, FlexVols and LUNs, after the WAFL papers.
+//!
+//! A pool has a home core. There, reads see the tree of the last consistency point under two
+//! generations of dirty blocks, and writes join the newer generation and the NVLog. A consistency
+//! point builds the next tree off to the side, and publishes it once its root is durable. So no
+//! tree that a reader can see ever changes, and TopSpin may read one from any core.
+
+mod alloc;
+mod cache;
+mod catalog;
+mod check;
+mod cp;
+mod engine;
+mod error;
+mod format;
+mod home;
+mod loads;
+mod lun;
+mod nvlog;
+mod pool;
+mod read;
+mod store;
+mod write;
+
+pub use cache::CacheStatus;
+pub use catalog::{Change, SnapshotInfo};
+pub use check::{Audit, check};
+pub use cp::MAX_LUN_BYTES;
+pub use engine::{Config, Engine};
+pub use error::Error;
+pub use lun::Lun;
+pub use pool::{Pool, PoolStatus};

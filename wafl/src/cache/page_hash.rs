@@ -1,0 +1,234 @@
+//! The page hash (*Read paths* §3.1): clean blocks in memory, found from any core.
+//!
+//! Eviction is by FIFO queues, after S3-FIFO, so a hit changes nothing but a counter. New data is
+//! on probation until it is read again. Readahead and indirect blocks have queues of their own, so
+//! that a scan can flush neither the hot set nor the trees.
+
+use std::collections::VecDeque;
+use std::collections::hash_map::Entry as Slot;
+
+use crossbeam::utils::CachePadded;
+use parking_lot::Mutex;
+use poller::Page;
+use rustc_hash::FxHashMap;
+
+use super::Space;
+use crate::format::BlockPointer;
+
+const MOST_TOUCHES: u8 = 3;
+
+/// Names a block's contents for ever: a number is allocated at most once in a CP, and CP numbers
+/// never repeat. So an entry can be useless, but never wrong, and moving a block does not affect it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct PageKey(u64, u64);
+
+impl PageKey {
+    fn new(space: Space, number: u64, birth: u64) -> PageKey {
+        let space = u64::from(space.0);
+        PageKey(number | (space & 0xffff) << 48, birth | (space >> 16) << 48)
+    }
+
+    pub fn of_volume(volume: Space, pointer: &BlockPointer) -> PageKey {
+        PageKey::new(volume, pointer.vvbn().0, pointer.birth())
+    }
+
+    pub fn of_metafile(pool: Space, pointer: &BlockPointer) -> PageKey {
+        PageKey::new(pool, pointer.pvbn().0, pointer.birth())
+    }
+
+    pub fn birth(self) -> u64 {
+        self.1 << 16 >> 16
+    }
+
+    fn mixed(self) -> u64 {
+        (self.0 ^ self.1.rotate_left(29)).wrapping_mul(0x9e37_79b9_7f4a_7c15)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Class {
+    Readahead,
+    Data,
+    /// Data that has been read more than once.
+    Hot,
+    Indirect,
+}
+
+pub struct Hit {
+    pub page: Page,
+    /// This is the first use of a block that readahead fetched.
+    pub read_ahead: bool,
+}
+
+struct Entry {
+    page: Page,
+    /// Tells this entry's place in a queue from that of an earlier one with its key.
+    serial: u32,
+    class: Class,
+    touches: u8,
+}
+
+struct Shard {
+    entries: FxHashMap<PageKey, Entry>,
+    /// By class. Entries that were removed stay here until they are met.
+    queues: [VecDeque<(PageKey, u32)>; 4],
+    counts: [usize; 4],
+    /// Fingerprints of what left probation lately. A block that comes back so soon is hot.
+    ghosts: Vec<u16>,
+    serial: u32,
+}
+
+pub struct PageHash {
+    shards: Box<[CachePadded<Mutex<Shard>>]>,
+}
+
+impl PageHash {
+    pub fn new(capacity: usize) -> PageHash {
+        let shards = (capacity / 1024).clamp(1, 256).next_power_of_two();
+        let shard = |_| {
+            CachePadded::new(Mutex::new(Shard {
+                entries: FxHashMap::default(),
+                queues: Default::default(),
+                counts: [0; 4],
+                ghosts: vec![0; capacity / shards + 1],
+                serial: 0,
+            }))
+        };
+        PageHash { shards: (0..shards).map(shard).collect() }
+    }
+
+    fn shard(&self, key: PageKey) -> &Mutex<Shard> {
+        &self.shards[(key.mixed() >> 56) as usize & (self.shards.len() - 1)]
+    }
+
+    pub fn get(&self, key: PageKey) -> Option<Hit> {
+        let mut shard = self.shard(key).lock();
+        let entry = shard.entries.get_mut(&key)?;
+        let read_ahead = entry.class == Class::Readahead && entry.touches == 0;
+        entry.touches = MOST_TOUCHES.min(entry.touches + 1);
+        Some(Hit { page: entry.page.clone(), read_ahead })
+    }
+
+    pub fn remove(&self, key: PageKey) -> Option<Page> {
+        let mut shard = self.shard(key).lock();
+        let entry = shard.entries.remove(&key)?;
+        shard.counts[entry.class as usize] -= 1;
+        shard.compact(entry.class);
+        Some(entry.page)
+    }
+
+    /// Adds a page, and evicts towards `capacity` pages in all.
+    pub(super) fn insert(&self, key: PageKey, page: Page, mut class: Class, capacity: usize) {
+        let capacity = (capacity / self.shards.len()).max(1);
+        let shard = &mut *self.shard(key).lock();
+        while shard.entries.len() >= capacity {
+            shard.evict(capacity);
+        }
+        let (ghost, fingerprint) = shard.ghost(key);
+        if class == Class::Data && shard.ghosts[ghost] == fingerprint {
+            class = Class::Hot;
+        }
+        if let Slot::Vacant(slot) = shard.entries.entry(key) {
+            shard.serial = shard.serial.wrapping_add(1);
+            slot.insert(Entry { page, serial: shard.serial, class, touches: 0 });
+            shard.queues[class as usize].push_back((key, shard.serial));
+            shard.counts[class as usize] += 1;
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.shards.iter().map(|shard| shard.lock().entries.len()).sum()
+    }
+}
+
+impl Shard {
+    fn ghost(&self, key: PageKey) -> (usize, u16) {
+        let mixed = key.mixed();
+        (
+            (((mixed >> 24) as u32 as u64 * self.ghosts.len() as u64) >> 32) as usize,
+            (mixed >> 8) as u16 | 1,
+        )
+    }
+
+    /// The queue that has more than its share.
+    fn victim(&self, capacity: usize) -> Class {
+        let shares = [(Class::Readahead, 8), (Class::Indirect, 4), (Class::Data, 10)];
+        let over = shares
+            .into_iter()
+            .find(|(class, share)| self.counts[*class as usize] > capacity / share);
+        let any = [Class::Hot, Class::Data, Class::Readahead, Class::Indirect];
+        over.map(|(class, _)| class)
+            .or_else(|| any.into_iter().find(|class| self.counts[*class as usize] > 0))
+            .expect("a full shard has an entry")
+    }
+
+    /// Evicts or requeues one entry.
+    fn evict(&mut self, capacity: usize) {
+        let class = self.victim(capacity);
+        let (key, serial) = self.queues[class as usize].pop_front().expect("every entry is queued");
+        let Slot::Occupied(mut slot) = self.entries.entry(key) else { return };
+        let entry = slot.get_mut();
+        if entry.serial != serial {
+            return;
+        }
+        self.counts[class as usize] -= 1;
+        if entry.touches > u8::from(class == Class::Readahead) {
+            entry.touches -= 1;
+            entry.class = if class == Class::Indirect { class } else { Class::Hot };
+            self.counts[entry.class as usize] += 1;
+            self.queues[entry.class as usize].push_back((key, serial));
+            return;
+        }
+        slot.remove();
+        if class == Class::Data {
+            let (ghost, fingerprint) = self.ghost(key);
+            self.ghosts[ghost] = fingerprint;
+        }
+    }
+
+    /// Keeps a queue from growing with removed entries while nothing needs evicting.
+    fn compact(&mut self, class: Class) {
+        let Shard { entries, queues, counts, .. } = self;
+        let queue = &mut queues[class as usize];
+        if queue.len() > 2 * counts[class as usize] + 64 {
+            queue.retain(|(key, serial)| {
+                entries.get(key).is_some_and(|entry| entry.serial == *serial)
+            });
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn key(number: u64) -> PageKey {
+        PageKey::new(Space(1), number, 7)
+    }
+
+    #[test]
+    fn scans_flush_neither_the_hot_set_nor_indirect_blocks_and_the_size_holds() {
+        let hash = PageHash::new(4000);
+        for number in 0..2500 {
+            let class = if number < 500 { Class::Indirect } else { Class::Data };
+            hash.insert(key(number), Page::zeroed(), class, 4000);
+        }
+        assert!((500..2500).all(|number| hash.get(key(number)).is_some()));
+        for number in 10_000..60_000 {
+            hash.insert(key(number), Page::zeroed(), Class::Readahead, 4000);
+            assert!(hash.get(key(number)).unwrap().read_ahead);
+            hash.insert(key(number + 100_000), Page::zeroed(), Class::Data, 4000);
+        }
+        assert!((0..2500).all(|number| hash.get(key(number)).is_some()));
+        assert!(hash.len() <= 4000);
+    }
+
+    #[test]
+    fn a_reused_number_never_hits_the_old_page() {
+        let hash = PageHash::new(100);
+        hash.insert(PageKey::new(Space(1), 5, 7), Page::zeroed(), Class::Data, 100);
+        for (space, birth) in [(1, 8), (2, 7), (0x1_0001, 7)] {
+            assert!(hash.get(PageKey::new(Space(space), 5, birth)).is_none());
+        }
+    }
+}

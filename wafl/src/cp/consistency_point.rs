@@ -1,0 +1,184 @@
+//! The steps of a consistency point, and the task that runs one after another.
+
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+use zerocopy::IntoBytes;
+
+use super::changes::Administration;
+use super::cleaner::Cleaner;
+use super::lun_tree::TreeUpdate;
+use super::{Metadata, Task};
+use crate::alloc::{Stream, Writer};
+use crate::error::{Error, Fault};
+use crate::format::{BlockPointer, LunId};
+use crate::home::Home;
+use crate::write::Space;
+
+/// Indirect blocks that one CP drops of what was deleted, each with up to 128 children.
+const REAPED: usize = 1024;
+
+pub struct ConsistencyPoint {
+    pub(super) home: Rc<Home>,
+    pub(super) metadata: Metadata,
+    pub(super) writer: Writer,
+    /// For each LUN that this CP has written, the new pointers to its L1s.
+    pub(super) l1s: BTreeMap<LunId, Vec<(u64, BlockPointer)>>,
+    /// Blocks written for each block admitted, lately.
+    amplification: f64,
+}
+
+impl ConsistencyPoint {
+    /// Shows `metadata`, which `cp` wrote, to readers.
+    pub async fn new(
+        home: Rc<Home>,
+        mut metadata: Metadata,
+        mut writer: Writer,
+        cp: u64,
+    ) -> Result<Self, Error> {
+        writer.cp = cp;
+        metadata.changed.catalog = true;
+        metadata.changed.volumes.extend(metadata.volumes.keys());
+        for &id in metadata.catalog.luns.keys() {
+            let tree = metadata.tree(&writer.store, id).await?;
+            metadata.changed.trees.insert(id, tree);
+        }
+        let mut this =
+            ConsistencyPoint { home, metadata, writer, l1s: BTreeMap::new(), amplification: 1.25 };
+        this.publish().await;
+        Ok(this)
+    }
+
+    /// Runs CPs as they fall due, until the pool faults or closes.
+    pub async fn serve(mut self) {
+        while self.home.fault().is_none() {
+            self.home.schedule.due().await;
+            self.run().await;
+        }
+        for (_, answer) in self.home.schedule.begin() {
+            drop(answer.send(Err(self.home.fault().unwrap_or(Fault::Closed).into())));
+        }
+    }
+
+    /// Runs one CP. If it fails, the pool stops writing, and the drives keep the last one and the log.
+    pub async fn run(&mut self) {
+        let (tasks, answers): (Vec<Task>, Vec<_>) = self.home.schedule.begin().into_iter().unzip();
+        let outcomes = self.take(tasks).await.unwrap_or_else(|fault| {
+            let fault = self.home.stop(fault);
+            answers.iter().map(|_| Err(fault.into())).collect()
+        });
+        answers.into_iter().zip(outcomes).for_each(|(answer, outcome)| drop(answer.send(outcome)));
+        for volume in self.metadata.volumes.values_mut().filter(|_| self.home.fault().is_none()) {
+            if let Err(damaged) = volume.refill_if_low(&self.writer.store).await {
+                self.home.stop(damaged.into());
+            }
+        }
+    }
+
+    async fn take(&mut self, tasks: Vec<Task>) -> Result<Vec<Result<(), Error>>, Fault> {
+        let home = self.home.clone();
+        home.fault().map_or(Ok(()), Err)?;
+        let began = poller::now();
+        let (luns, admitted) = home.freeze();
+        let (last_commit, log) = home.log.switch_halves();
+        home.progress.begin((admitted as f64 * self.amplification) as u64);
+        let memory = home.shared.engine.memory_share() as usize;
+        (self.writer.window, self.writer.spill_at) = (memory / 8, home.spill_at() as usize);
+        self.writer.cp += 1;
+
+        self.write_luns(luns).await?;
+        let outcomes = self.administer(tasks).await?;
+        self.drop_references().await?;
+        self.metadata.space.settle(&mut self.writer, true).await?;
+        let overhead = self.overhead();
+        let cleaner = Cleaner {
+            metadata: &mut self.metadata,
+            writer: &mut self.writer,
+            moves: BTreeMap::new(),
+        };
+        let moved = cleaner.run(&home.reserve, overhead, home.generation_limit()).await?;
+        let superblock = self.metadata.flush(&mut self.writer, log).await?;
+        self.writer.drain().await?;
+        // The next CP reuses this half of the log, so no write to it may still be in flight.
+        home.log.wait_for(last_commit).await?;
+        self.writer.store.array.commit_root(self.writer.cp, superblock.as_bytes()).await?;
+        self.publish().await;
+
+        let written = home.progress.end();
+        if admitted * 4 > home.generation_limit() {
+            self.amplification = (self.amplification + written as f64 / admitted as f64) / 2.0;
+        }
+        home.count_cp(poller::now() - began, written, moved);
+        Ok(outcomes)
+    }
+
+    async fn write_luns(&mut self, luns: Vec<LunId>) -> Result<(), Fault> {
+        let frozen: Vec<_> =
+            luns.into_iter().filter_map(|id| Some((id, self.home.frozen(id)?))).collect();
+        for (_, (_, dirty)) in &frozen {
+            let (blocks, l1s) = dirty.size();
+            self.writer.expect(Stream::Data, blocks);
+            self.writer.expect(Stream::Metadata, l1s);
+        }
+        for (id, (lun, dirty)) in frozen {
+            let mut tree = self.metadata.tree(&self.writer.store, id).await?;
+            let volume = self.metadata.touch(lun.volume_id()).expect("a LUN has a volume");
+            let (writer, lun) = (&mut self.writer, lun.attributes().space);
+            let mut update = TreeUpdate { volume, writer, lun, dirty: &dirty, l1s: Vec::new() };
+            update.apply(&mut tree).await?;
+            self.l1s.insert(id, update.l1s);
+            self.metadata.set_tree(&mut self.writer, id, tree).await?;
+        }
+        Ok(())
+    }
+
+    async fn administer(&mut self, tasks: Vec<Task>) -> Result<Vec<Result<(), Error>>, Fault> {
+        let mut outcomes = Vec::new();
+        for task in tasks {
+            let (metadata, writer, reserve) =
+                (&mut self.metadata, &mut self.writer, &self.home.reserve);
+            match (Administration { metadata, writer, reserve }).perform(task).await {
+                Err(Error::Faulted(fault)) => return Err(fault),
+                outcome => outcomes.push(outcome),
+            }
+        }
+        if self.metadata.changed.catalog {
+            // A LUN that was just written may have been deleted, and reaping will read it back.
+            self.writer.drain().await?;
+        }
+        Ok(outcomes)
+    }
+
+    async fn drop_references(&mut self) -> Result<(), Fault> {
+        let Metadata { volumes, changed, .. } = &mut self.metadata;
+        let mut budget = REAPED;
+        for volume in volumes.values_mut() {
+            if volume.record.reap_len > 0 && budget > 0 {
+                changed.volumes.insert(volume.id);
+                volume.reap(&mut self.writer, &mut budget).await?;
+            }
+            if changed.volumes.contains(&volume.id) {
+                volume.apply_references(&mut self.writer).await?;
+            }
+        }
+        Ok(())
+    }
+
+    fn overhead(&self) -> u64 {
+        self.home.reserve.overhead(
+            self.metadata.blocks(),
+            self.metadata.volumes.len() as u64,
+            self.home.spill_at(),
+        )
+    }
+
+    /// What admission needs to know of the tree that is being published.
+    pub(super) fn space(&self) -> Space {
+        Space {
+            live: self.writer.areas.live(),
+            room: self.writer.areas.room(),
+            overhead: self.overhead(),
+            reaping: self.metadata.volumes.values().any(|volume| volume.record.reap_len > 0),
+        }
+    }
+}

@@ -1,0 +1,174 @@
+//! All of a pool's metafiles, as they hang from the superblock.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use poller::PAGE_SIZE;
+
+use super::space_map::SpaceMap;
+use super::{FlexVol, Metafile};
+use crate::alloc::Writer;
+use crate::catalog::Catalog;
+use crate::error::{Damaged, Error, Fault};
+use crate::format::{
+    AreaRecord, BLOCK, FileKind, LogPosition, LunId, LunRecord, Superblock, Tree, VolumeId,
+};
+use crate::store::Store;
+
+const POOL: VolumeId = VolumeId(0);
+
+pub struct Metadata {
+    pub space: SpaceMap,
+    pub catalog: Catalog,
+    pub volumes: BTreeMap<VolumeId, FlexVol>,
+    /// What this CP has changed, and must publish.
+    pub changed: Changed,
+    volume_file: Metafile,
+    lun_file: Metafile,
+    catalog_file: Metafile,
+    catalog_bytes: u64,
+}
+
+#[derive(Default)]
+pub struct Changed {
+    pub catalog: bool,
+    pub volumes: BTreeSet<VolumeId>,
+    pub trees: BTreeMap<LunId, Tree>,
+}
+
+impl Metadata {
+    /// Reads the catalog and the volumes' records.
+    pub async fn load(store: &Store, superblock: &Superblock) -> Result<Metadata, Error> {
+        let file = |kind: FileKind, tree: Tree| Metafile::new(POOL, kind, tree);
+        let (catalog_file, catalog_bytes) =
+            (file(FileKind::Catalog, superblock.catalog), superblock.catalog_bytes.get());
+        let pages = catalog_file.read_many(store, 0..catalog_bytes.div_ceil(BLOCK)).await?;
+        let text: Vec<u8> =
+            pages.iter().flat_map(|page| **page).take(catalog_bytes as usize).collect();
+        let catalog =
+            if text.is_empty() { Ok(Catalog::default()) } else { serde_json::from_slice(&text) };
+        let catalog: Catalog = catalog
+            .map_err(|error| Error::Unreadable(format!("its catalog is malformed: {error}")))?;
+        let volume_file = file(FileKind::Volumes, superblock.volumes);
+        let mut volumes = BTreeMap::new();
+        for &id in catalog.volumes.keys() {
+            let record = volume_file.record(store, id.0.into()).await?;
+            volumes.insert(id, FlexVol::new(id, store.cache.new_space(), record));
+        }
+        let (bitmap, areas) =
+            (file(FileKind::Bitmap, superblock.bitmap), file(FileKind::Areas, superblock.areas));
+        Ok(Metadata {
+            space: SpaceMap { bitmap, areas },
+            catalog,
+            volumes,
+            changed: Changed::default(),
+            volume_file,
+            lun_file: file(FileKind::Luns, superblock.luns),
+            catalog_file,
+            catalog_bytes,
+        })
+    }
+
+    pub async fn read_areas(&self, store: &Store) -> Result<Vec<AreaRecord>, Damaged> {
+        let count = store.array.geometry().areas();
+        let mut records = Vec::with_capacity(count as usize);
+        self.space.areas.scan(store, count.into(), |_, record| records.push(record)).await?;
+        Ok(records)
+    }
+
+    /// The pool's own metafiles.
+    pub fn files(&self) -> [&Metafile; 5] {
+        [
+            &self.space.bitmap,
+            &self.space.areas,
+            &self.volume_file,
+            &self.lun_file,
+            &self.catalog_file,
+        ]
+    }
+
+    /// The blocks of all the metafiles together.
+    pub fn blocks(&self) -> u64 {
+        let own: u64 = self.files().iter().map(|file| file.tree.root.fill()).sum();
+        own + self.volumes.values().map(FlexVol::metafile_blocks).sum::<u64>()
+    }
+
+    /// A volume that is about to be changed.
+    pub fn touch(&mut self, id: VolumeId) -> Option<&mut FlexVol> {
+        let volume = self.volumes.get_mut(&id)?;
+        self.changed.volumes.insert(id);
+        Some(volume)
+    }
+
+    /// A metafile that is about to be changed.
+    pub fn file(&mut self, volume: VolumeId, kind: FileKind) -> Option<&mut Metafile> {
+        Some(match kind {
+            FileKind::Bitmap => &mut self.space.bitmap,
+            FileKind::Areas => &mut self.space.areas,
+            FileKind::Volumes => &mut self.volume_file,
+            FileKind::Luns => &mut self.lun_file,
+            FileKind::Catalog => &mut self.catalog_file,
+            FileKind::Container => &mut self.touch(volume)?.container,
+            FileKind::Scores => &mut self.touch(volume)?.scores,
+            FileKind::Reap => &mut self.touch(volume)?.reap,
+        })
+    }
+
+    pub async fn tree(&self, store: &Store, lun: LunId) -> Result<Tree, Damaged> {
+        Ok(self.lun_file.record::<LunRecord>(store, lun.0.into()).await?.tree)
+    }
+
+    pub async fn set_tree(
+        &mut self,
+        writer: &mut Writer,
+        lun: LunId,
+        tree: Tree,
+    ) -> Result<(), Damaged> {
+        self.lun_file.record_mut::<LunRecord>(writer, lun.0.into()).await?.tree = tree;
+        self.changed.trees.insert(lun, tree);
+        Ok(())
+    }
+
+    /// Writes everything that is dirty, children before parents, and gives the new superblock.
+    pub async fn flush(
+        &mut self,
+        writer: &mut Writer,
+        log: LogPosition,
+    ) -> Result<Superblock, Fault> {
+        for id in &self.changed.volumes {
+            let volume = self.volumes.get_mut(id).expect("volumes are never removed");
+            volume.flush(writer).await?;
+            *self.volume_file.record_mut(writer, id.0.into()).await? = volume.record;
+        }
+        if self.changed.catalog {
+            self.store_catalog(writer).await?;
+        }
+        for file in [&mut self.volume_file, &mut self.lun_file, &mut self.catalog_file] {
+            file.flush(writer).await?;
+        }
+        self.space.flush(writer).await?;
+        let [bitmap, areas, volumes, luns, catalog] = self.files().map(|file| file.tree);
+        Ok(Superblock {
+            bitmap,
+            areas,
+            volumes,
+            luns,
+            catalog,
+            catalog_bytes: self.catalog_bytes.into(),
+            log,
+        })
+    }
+
+    /// Dirties only the blocks whose text has changed.
+    async fn store_catalog(&mut self, writer: &mut Writer) -> Result<(), Damaged> {
+        let mut text = serde_json::to_vec(&self.catalog).expect("a catalog is plain data");
+        let before = std::mem::replace(&mut self.catalog_bytes, text.len() as u64);
+        text.resize(text.len().max(before as usize).next_multiple_of(PAGE_SIZE), 0);
+        for (index, block) in (0..).zip(text.chunks(PAGE_SIZE)) {
+            if self.catalog_file.read(&writer.store, index).await?[..] != *block {
+                self.catalog_file.edit(writer, index).await?.copy_from_slice(block);
+            }
+            writer.slice.pause().await;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,130 @@
+//! The reverse map that each tetris carries for its blocks (after AZCS, *Free blocks* §3.2.4).
+
+use poller::{PAGE_SIZE, Page};
+use raid::Pvbn;
+use uuid::Uuid;
+use zerocopy::little_endian::{U32, U64};
+use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout, Unaligned, transmute_ref};
+
+use super::{VolumeId, Vvbn};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum FileKind {
+    Bitmap = 2,
+    Areas = 3,
+    Volumes = 4,
+    Luns = 5,
+    Catalog = 6,
+    Container = 7,
+    Scores = 8,
+    Reap = 9,
+}
+
+impl FileKind {
+    const ALL: [FileKind; 8] = {
+        use FileKind::*;
+        [Bitmap, Areas, Volumes, Luns, Catalog, Container, Scores, Reap]
+    };
+}
+
+/// What a block was written as.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Owner {
+    /// Data or an indirect block of some LUN.
+    Volume {
+        volume: VolumeId,
+        vvbn: Vvbn,
+    },
+    Metafile {
+        volume: VolumeId,
+        kind: FileKind,
+        level: u8,
+        index: u64,
+    },
+}
+
+const VOLUME_BLOCK: u8 = 1;
+
+/// All zeros is padding.
+#[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+pub struct Identifier {
+    pub checksum: U64,
+    index: U64,
+    volume: U32,
+    kind: u8,
+    level: u8,
+    reserved: [u8; 2],
+}
+
+impl Identifier {
+    pub fn new(owner: Owner, checksum: u64) -> Identifier {
+        let (volume, kind, level, index) = match owner {
+            Owner::Volume { volume, vvbn } => (volume, VOLUME_BLOCK, 0, vvbn.0),
+            Owner::Metafile { volume, kind, level, index } => (volume, kind as u8, level, index),
+        };
+        let (checksum, index, volume) = (checksum.into(), index.into(), volume.0.into());
+        Identifier { checksum, index, volume, kind, level, reserved: [0; 2] }
+    }
+
+    pub fn owner(&self) -> Option<Owner> {
+        let (volume, index) = (VolumeId(self.volume.get()), self.index.get());
+        if self.kind == VOLUME_BLOCK {
+            return Some(Owner::Volume { volume, vvbn: Vvbn(index) });
+        }
+        let kind = FileKind::ALL.into_iter().find(|kind| *kind as u8 == self.kind)?;
+        Some(Owner::Metafile { volume, kind, level: self.level, index })
+    }
+}
+
+/// The first blocks of a tetris. No parent vouches for one, so it says where and when it belongs.
+#[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+pub struct IdentifierBlock {
+    checksum: U64,
+    pool: [u8; 16],
+    address: U64,
+    cp: U64,
+    /// The height of the tetris.
+    pub stripes: U32,
+    reserved: [u8; 20],
+    pub identifiers: [Identifier; IdentifierBlock::CAPACITY],
+}
+
+const _: () = assert!(size_of::<IdentifierBlock>() == PAGE_SIZE);
+
+impl IdentifierBlock {
+    pub const CAPACITY: usize = 168;
+
+    /// How many of a tetris's `blocks` are identifier blocks.
+    pub fn needed(blocks: usize) -> usize {
+        blocks.div_ceil(Self::CAPACITY + 1)
+    }
+
+    pub fn seal(
+        pool: Uuid,
+        address: Pvbn,
+        cp: u64,
+        stripes: u32,
+        identifiers: &[Identifier],
+    ) -> Page {
+        let mut block = IdentifierBlock::new_zeroed();
+        (block.pool, block.address) = (pool.into_bytes(), address.0.into());
+        (block.cp, block.stripes) = (cp.into(), stripes.into());
+        block.identifiers[..identifiers.len()].copy_from_slice(identifiers);
+        block.checksum = raid::checksum(&block.as_bytes()[8..]).into();
+        Page::from_prefix(block.as_bytes())
+    }
+
+    pub fn view(page: &[u8; PAGE_SIZE]) -> &IdentifierBlock {
+        transmute_ref!(page)
+    }
+
+    /// Whether this was written to `address` since its AA was `opened`.
+    pub fn belongs(&self, pool: Uuid, address: Pvbn, opened: u64) -> bool {
+        self.pool == pool.into_bytes()
+            && self.address == address.0
+            && self.cp >= opened
+            && self.checksum == raid::checksum(&self.as_bytes()[8..])
+    }
+}

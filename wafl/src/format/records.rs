@@ -1,0 +1,139 @@
+//! The superblock, and the fixed-size records that metafiles hold.
+
+use poller::PAGE_SIZE;
+use raid::Pvbn;
+use serde::{Deserialize, Serialize};
+use zerocopy::little_endian::{U16, U32, U64};
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
+
+use super::{BlockPointer, Tree};
+
+/// Identifiers are never reused within a pool. Zero stands for the pool itself.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct VolumeId(pub u32);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct LunId(pub u32);
+
+/// An element of a metafile that is an array. None straddles two blocks, and zeros mean "unused".
+pub trait Record:
+    FromBytes + IntoBytes + Immutable + KnownLayout + Unaligned + Copy + 'static
+{
+    const PER_PAGE: u64 = (PAGE_SIZE / size_of::<Self>()) as u64;
+
+    fn all(page: &[u8; PAGE_SIZE]) -> &[Self] {
+        <[Self]>::ref_from_prefix(page).expect("records need no alignment").0
+    }
+
+    fn all_mut(page: &mut [u8; PAGE_SIZE]) -> &mut [Self] {
+        <[Self]>::mut_from_prefix(page).expect("records need no alignment").0
+    }
+
+    /// The block of the file that holds record `number`, and its place there.
+    fn place(number: u64) -> (u64, usize) {
+        (number / Self::PER_PAGE, (number % Self::PER_PAGE) as usize)
+    }
+}
+
+macro_rules! record {
+    ($size:literal, $item:item, $name:ident) => {
+        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+        #[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+        #[repr(C)]
+        $item
+        const _: () = assert!(size_of::<$name>() == $size);
+        impl Record for $name {}
+    };
+}
+
+/// The used count of a FlexVol's AA.
+impl Record for U16 {}
+
+record! { 32,
+    /// Where replay begins.
+    pub struct LogPosition {
+        /// Random, and new at each open. Hosts never see it, so their data cannot pass for a header.
+        pub id: U64,
+        pub epoch: U64,
+        pub sequence: U64,
+        pub half: U64,
+    }, LogPosition
+}
+
+record! { 240,
+    /// The payload of a root.
+    pub struct Superblock {
+        pub bitmap: Tree,
+        pub areas: Tree,
+        pub volumes: Tree,
+        pub luns: Tree,
+        pub catalog: Tree,
+        pub catalog_bytes: U64,
+        pub log: LogPosition,
+    }, Superblock
+}
+
+record! { 16,
+    /// One of the pool's allocation areas. It is free if no block is live.
+    pub struct AreaRecord {
+        /// The CP in which it last began to be filled.
+        pub opened: U64,
+        pub live: U32,
+        /// The stripes written since then.
+        pub filled: U32,
+    }, AreaRecord
+}
+
+record! { 160,
+    pub struct VolumeRecord {
+        pub container: Tree,
+        pub scores: Tree,
+        pub reap: Tree,
+        pub reap_len: U64,
+        /// The size of the VVBN space, in AAs.
+        pub areas: U64,
+        pub used: U64,
+        /// The CP of the latest snapshot. No block born after it has more than one parent.
+        pub last_shared: U64,
+        pub reserved: U64,
+    }, VolumeRecord
+}
+
+record! { 64,
+    pub struct LunRecord {
+        pub tree: Tree,
+        pub reserved: [U64; 3],
+    }, LunRecord
+}
+
+record! { 40,
+    /// A reference to a subtree that is waiting to be dropped.
+    pub struct ReapEntry {
+        pub pointer: BlockPointer,
+        pub level: U64,
+    }, ReapEntry
+}
+
+record! { 8,
+    /// Where a VVBN is, and how many parents it has. Zero is a free VVBN.
+    pub struct ContainerEntry(U64);, ContainerEntry
+}
+
+impl ContainerEntry {
+    const PVBN_BITS: u32 = 44;
+    pub const MAX_PVBN: u64 = (1 << Self::PVBN_BITS) - 1;
+
+    pub fn new(pvbn: Pvbn, references: u64) -> ContainerEntry {
+        assert!(pvbn.0 <= Self::MAX_PVBN && references >> (64 - Self::PVBN_BITS) == 0);
+        let entry = if references == 0 { 0 } else { references << Self::PVBN_BITS | pvbn.0 };
+        ContainerEntry(entry.into())
+    }
+
+    pub fn references(self) -> u64 {
+        self.0.get() >> Self::PVBN_BITS
+    }
+
+    pub fn pvbn(self) -> Option<Pvbn> {
+        (self.references() > 0).then_some(Pvbn(self.0.get() & Self::MAX_PVBN))
+    }
+}

@@ -1,0 +1,12 @@
+//! The NVLog (*WAFL* §3.5), which stands in for NVRAM.
+//!
+//! Each log drive has two halves, and each half is filled from its start with fragments. A commit
+//! is a header and some blocks, spread over several drives with two parities of its own, or as
+//! three copies. Every fragment begins with a copy of the header, which says where the others are.
+
+mod commit;
+mod replay;
+mod writer;
+
+pub use replay::replay;
+pub use writer::{NvLog, SMALLEST_LOG};

@@ -1,0 +1,158 @@
+//! Reads the log back after a stop. It reads nothing but the log.
+
+use std::collections::BTreeMap;
+
+use futures_util::future::join_all;
+use futures_util::{StreamExt, stream};
+use poller::{Page, Pages};
+use raid::Array;
+
+use super::commit::{Commit, MOST_BLOCKS, Place};
+use crate::error::Error;
+use crate::format::{Fbn, LogPosition, LunId};
+use crate::write::{DirtyBlock, Step};
+
+const CHUNK: u64 = 256;
+/// A drive's half is taken to end after this many blocks without a header. It steps over a
+/// fragment that was lost or damaged together with its neighbour.
+const LONGEST_GAP: u64 = 2 * (MOST_BLOCKS as u64 + 1) + 1;
+const COMMITS_AT_ONCE: usize = 16;
+
+/// Passes every change that may have been acknowledged since `start` to `apply`, in order.
+pub async fn replay(
+    array: &Array,
+    start: &LogPosition,
+    mut apply: impl FnMut(LunId, Step),
+) -> Result<u64, Error> {
+    // A new pool's first root has no log.
+    if start.sequence == 0 {
+        return Ok(0);
+    }
+    let mut commits = BTreeMap::new();
+    for half in 0..2 {
+        let scans = (0..array.log_members()).map(|member| scan(array, start, member, half));
+        commits.extend(
+            join_all(scans)
+                .await
+                .into_iter()
+                .flatten()
+                .map(|commit| (commit.header.sequence.get(), commit)),
+        );
+    }
+    let acknowledged =
+        commits.values().map(|commit| commit.header.durable.get()).max().unwrap_or(0);
+    let unbroken = (start.sequence.get()..).map_while(|sequence| commits.get(&sequence));
+    let mut reads = stream::iter(unbroken)
+        .map(|commit| async move { Some((commit, read(array, commit).await?)) })
+        .buffered(COMMITS_AT_ONCE);
+    let mut next = start.sequence.get();
+    while let Some(Some((commit, blocks))) = reads.next().await {
+        let mut blocks = blocks.into_iter();
+        for record in &commit.records {
+            let (first, count) = (Fbn(record.first.get()), record.count.get());
+            let step = match record.is_write() {
+                true => {
+                    Step::Write { first, blocks: blocks.by_ref().take(count as usize).collect() }
+                }
+                false => Step::Unmap { first, count },
+            };
+            apply(LunId(record.lun.get()), step);
+        }
+        next += 1;
+    }
+    if next <= acknowledged {
+        return Err(Error::Unreadable(format!(
+            "commit {next} of its log held acknowledged writes, and more of it is missing or damaged than \
+             parity can mend; check that all its drives are present"
+        )));
+    }
+    Ok(next - start.sequence.get())
+}
+
+/// The headers in one half of one drive's log.
+async fn scan(array: &Array, start: &LogPosition, member: usize, half: u64) -> Vec<Commit> {
+    let length = array.log_blocks() / 2;
+    let (mut at, end) = (half * length, (half + 1) * length);
+    let (mut commits, mut last_end) = (Vec::new(), at);
+    while at < end.min(last_end + LONGEST_GAP) {
+        let (first, count) = (at, CHUNK.min(end - at));
+        let pages = array.read_log(member, first, count as usize).await.unwrap_or_default();
+        while at < first + count {
+            let commit =
+                pages.get((at - first) as usize).and_then(|page| Commit::decode(page, start));
+            at += 1;
+            if let Some(commit) = commit {
+                // A header that a drive misplaced is still a header, but its blocks may not follow.
+                let placed = commit.places().iter().any(|place| {
+                    place.member.get() as usize == member && u64::from(place.at.get()) + 1 == at
+                });
+                at += if placed { commit.rows() as u64 } else { 0 };
+                last_end = at;
+                commits.push(commit);
+            }
+        }
+    }
+    commits
+}
+
+/// A commit's blocks, if they are all there or can be rebuilt.
+async fn read(array: &Array, commit: &Commit) -> Option<Vec<DirtyBlock>> {
+    let (rows, width, places) =
+        (commit.rows(), usize::from(commit.header.width.get()), commit.places());
+    let fetch = |place: &Place| {
+        let (member, at) = (place.member.get() as usize, u64::from(place.at.get()) + 1);
+        let inside =
+            rows > 0 && member < array.log_members() && at + rows as u64 <= array.log_blocks();
+        async move { if inside { array.read_log(member, at, rows).await } else { None } }
+    };
+    // A column's block if it is right. Those past the commit's last are zeros.
+    let verified = |column: usize, row: usize, page: Option<&Page>| match commit
+        .checksums
+        .get(column * rows + row)
+    {
+        Some(checksum) => page.filter(|page| *checksum == raid::checksum(&page[..])).cloned(),
+        None => Some(Page::zeroed()),
+    };
+    let at =
+        |fragment: &Option<Pages>, row: usize| fragment.as_ref().map(|pages| pages[row].clone());
+    let data = join_all(places[..width].iter().map(fetch)).await;
+    let mut spares: Option<Vec<Option<Pages>>> = None;
+    let mut stripes = Vec::with_capacity(rows);
+    for row in 0..rows {
+        let mut stripe: Vec<Option<Page>> = (0..width)
+            .map(|column| verified(column, row, at(&data[column], row).as_ref()))
+            .collect();
+        if stripe.iter().any(Option::is_none) {
+            if spares.is_none() {
+                spares = Some(join_all(places[width..].iter().map(fetch)).await);
+            }
+            let spares: Vec<Option<Page>> =
+                spares.iter().flatten().map(|fragment| at(fragment, row)).collect();
+            let checked = |stripe: &[Option<Page>]| -> Option<Vec<Option<Page>>> {
+                (0..width)
+                    .map(|column| verified(column, row, stripe[column].as_ref()).map(Some))
+                    .collect()
+            };
+            stripe = match &spares[..] {
+                [p, q] if width > 1 => {
+                    [[p, q], [&None, q], [p, &None]].into_iter().find_map(|parities| {
+                        let mut whole: Vec<Option<Page>> =
+                            stripe.iter().chain(parities).cloned().collect();
+                        (whole.iter().filter(|page| page.is_none()).count() <= 2)
+                            .then(|| raid::decode(&mut whole))?;
+                        checked(&whole)
+                    })
+                }
+                copies => copies.iter().find_map(|copy| checked(std::slice::from_ref(copy))),
+            }?;
+        }
+        stripes.push(stripe);
+    }
+    let block = |(number, checksum): (usize, &zerocopy::little_endian::U64)| {
+        Some(DirtyBlock {
+            page: stripes[number % rows][number / rows].take()?,
+            checksum: checksum.get(),
+        })
+    };
+    commit.checksums.iter().enumerate().map(block).collect()
+}

@@ -1,0 +1,182 @@
+//! A pool, as other cores and threads see it.
+
+use std::rc::Rc;
+use std::sync::Arc;
+
+use parking_lot::RwLock;
+use raid::Array;
+use serde::{Deserialize, Serialize};
+use tokio::sync::{mpsc, oneshot};
+use uuid::Uuid;
+
+use crate::catalog::{Change, SnapshotInfo};
+use crate::cp::Task;
+use crate::engine::Engine;
+use crate::error::{Error, Fault};
+use crate::home::Home;
+use crate::lun::Lun;
+use crate::read::ReadMessage;
+use crate::store::Store;
+use crate::write::WriteMessage;
+
+/// What the WAFL component's queue holds. The commands that hosts may have in flight bound it.
+pub(crate) enum Message {
+    Read(Box<ReadMessage>),
+    ReadDone(Box<ReadMessage>),
+    Write(Box<WriteMessage>),
+    Call(Box<dyn FnOnce(Rc<Home>) + Send>),
+    Close,
+}
+
+/// The catalog, as of the last CP.
+#[derive(Default)]
+pub(crate) struct Directory {
+    pub luns: Vec<Lun>,
+    pub snapshots: Vec<SnapshotInfo>,
+}
+
+pub(crate) struct Shared {
+    pub engine: Engine,
+    pub store: Arc<Store>,
+    pub directory: RwLock<Directory>,
+    queue: mpsc::UnboundedSender<Message>,
+}
+
+impl Shared {
+    pub fn new(
+        engine: Engine,
+        store: Arc<Store>,
+    ) -> (Arc<Shared>, mpsc::UnboundedReceiver<Message>) {
+        let (queue, receiver) = mpsc::unbounded_channel();
+        (Arc::new(Shared { engine, store, directory: RwLock::default(), queue }), receiver)
+    }
+
+    /// Once the pool is closed the message is dropped, and its sender finds its reply cancelled.
+    pub fn send(&self, message: Message) {
+        drop(self.queue.send(message));
+    }
+
+    /// Runs a task on the home core. `None` means that the pool is closed.
+    pub async fn call<T, F>(&self, task: impl FnOnce(Rc<Home>) -> F + Send + 'static) -> Option<T>
+    where
+        T: Send + 'static,
+        F: Future<Output = T> + 'static,
+    {
+        let (reply, answer) = oneshot::channel();
+        self.send(Message::Call(Box::new(move |home| {
+            poller::spawn(async move { drop(reply.send(task(home).await)) });
+        })));
+        answer.await.ok()
+    }
+
+    /// Has the next CP carry out `task`, and waits until that is durable.
+    pub async fn perform(&self, task: Task) -> Result<(), Error> {
+        let (reply, answer) = oneshot::channel();
+        self.send(Message::Call(Box::new(move |home| match home.fault() {
+            Some(fault) => drop(reply.send(Err(fault.into()))),
+            None => home.schedule.submit(task, reply),
+        })));
+        answer.await.unwrap_or(Err(Fault::Closed.into()))
+    }
+
+    /// What to tell a host of a block that cannot be read: it may be back when a drive is.
+    pub fn read_error(&self) -> block::Error {
+        if self.store.array.is_faulted() { block::Error::Offline } else { block::Error::Damaged }
+    }
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct PoolStatus {
+    /// Without parity, the log and the hidden reserve.
+    pub size_bytes: u64,
+    /// As of the last CP, metadata included.
+    pub used_bytes: u64,
+    /// At most this much is in the log and waits for a CP.
+    pub dirty_bytes: u64,
+    /// What was deleted is still being freed.
+    pub freeing: bool,
+    /// This and the rest count from when the pool was opened.
+    pub consistency_points: u64,
+    pub last_cp_micros: u64,
+    /// By CPs, without parity.
+    pub written_bytes: u64,
+    /// By the cleaner.
+    pub moved_bytes: u64,
+    /// Why the pool has stopped writing.
+    pub fault: Option<String>,
+}
+
+/// A handle to an open pool. Its methods may be awaited on any executor.
+#[derive(Clone)]
+pub struct Pool(pub(crate) Arc<Shared>);
+
+impl Pool {
+    pub fn name(&self) -> &str {
+        self.array().name()
+    }
+
+    pub fn uuid(&self) -> Uuid {
+        self.array().uuid()
+    }
+
+    pub fn array(&self) -> &Array {
+        &self.0.store.array
+    }
+
+    pub async fn status(&self) -> PoolStatus {
+        let closed =
+            || PoolStatus { fault: Some(Fault::Closed.to_string()), ..PoolStatus::default() };
+        self.0.call(|home| async move { home.status() }).await.unwrap_or_else(closed)
+    }
+
+    /// Returns once the change is durable. After `Error::Faulted`, it may or may not have been made.
+    pub async fn change(&self, change: Change) -> Result<(), Error> {
+        self.0.perform(Task::Change(change)).await
+    }
+
+    /// Takes a consistency point.
+    pub async fn sync(&self) -> Result<(), Error> {
+        self.0.perform(Task::Sync).await
+    }
+
+    /// Takes a last consistency point, and stops. The drives are released with the last handle.
+    /// If that CP fails, the log still has what was acknowledged.
+    pub async fn close(&self) -> Result<(), Error> {
+        let synced = self.sync().await;
+        self.0.call(|home| async move { home.stop(Fault::Closed) }).await;
+        self.0.send(Message::Close);
+        self.0.queue.closed().await;
+        synced
+    }
+
+    /// Those that are not in snapshots, oldest first.
+    pub fn luns(&self) -> Vec<Lun> {
+        self.0
+            .directory
+            .read()
+            .luns
+            .iter()
+            .filter(|lun| lun.snapshot().is_none())
+            .cloned()
+            .collect()
+    }
+
+    pub fn lun(&self, volume: &str, name: &str) -> Option<Lun> {
+        self.find(volume, None, name)
+    }
+
+    pub fn snapshots(&self) -> Vec<SnapshotInfo> {
+        self.0.directory.read().snapshots.clone()
+    }
+
+    /// A LUN as a snapshot holds it. It is read-only.
+    pub fn snapshot_lun(&self, volume: &str, snapshot: &str, name: &str) -> Option<Lun> {
+        self.find(volume, Some(snapshot), name)
+    }
+
+    fn find(&self, volume: &str, snapshot: Option<&str>, name: &str) -> Option<Lun> {
+        let named =
+            |lun: &&Lun| (lun.volume(), lun.snapshot(), lun.name()) == (volume, snapshot, name);
+        self.0.directory.read().luns.iter().find(named).cloned()
+    }
+}

@@ -1,0 +1,158 @@
+//! Decides whether a write may go on now, later or not at all.
+//!
+//! While a CP runs, the next generation may fill only as fast as that CP advances. So when writes
+//! outrun the drives they are slowed a little at each tetris, rather than stopped for a whole CP.
+
+use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
+
+use poller::timers::Stage;
+
+use super::WriteMessage;
+use crate::alloc::Reserve;
+use crate::home::Home;
+
+/// The share of a generation that may fill before the running CP has done anything.
+const HEAD_START: f64 = 0.25;
+/// A CP starts when a generation, or its half of the log, is this full.
+const CP_AT: f64 = 0.9;
+/// After this many CPs in a row that won no room for a waiting write, the pool counts as full.
+const FUTILE_CPS: u32 = 12;
+
+/// The pool's space as of the last CP, in blocks.
+#[derive(Clone, Copy, Default)]
+pub struct Space {
+    pub live: u64,
+    /// In free AAs.
+    pub room: u64,
+    pub overhead: u64,
+    /// Deleted blocks are still being freed.
+    pub reaping: bool,
+}
+
+/// The most that a change may add to the pool, and to the log.
+pub struct Demand {
+    pub blocks: u64,
+    pub logged: usize,
+    pub kind: Use,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Use {
+    Write,
+    /// An unmap that a snapshot may keep from freeing anything.
+    SharedUnmap,
+    Unmap,
+}
+
+pub enum Verdict {
+    Go,
+    Wait(Stage),
+    Full,
+}
+
+#[derive(Default)]
+pub struct Admission {
+    /// First come, first served.
+    pub waiting: RefCell<VecDeque<Box<WriteMessage>>>,
+    space: Cell<Space>,
+    /// The blocks that the two generations will take, at most.
+    open: Cell<u64>,
+    frozen: Cell<u64>,
+    /// While a write waits for room: the most there has been, and the CPs since.
+    starved: Cell<Option<(u64, u32)>>,
+}
+
+impl Admission {
+    pub fn space(&self) -> Space {
+        self.space.get()
+    }
+
+    pub fn pending(&self) -> u64 {
+        self.open.get() + self.frozen.get()
+    }
+
+    pub fn charge(&self, blocks: u64) {
+        self.open.set(self.open.get() + blocks);
+    }
+
+    /// Says how much is frozen.
+    pub fn freeze(&self) -> u64 {
+        self.frozen.set(self.open.take());
+        self.frozen.get()
+    }
+
+    pub fn published(&self, space: Space) {
+        let freed = space.live < self.space.replace(space).live;
+        self.frozen.set(0);
+        self.starved.set(self.starved.get().map(|(best, cps)| {
+            match space.room > best || freed || space.reaping {
+                true => (space.room, 0),
+                false => (best, cps + 1),
+            }
+        }));
+    }
+}
+
+impl Home {
+    /// How full the open generation is, by memory or by log, from 0 to 1.
+    fn fill(&self) -> f64 {
+        (self.admission.open.get() as f64 / self.generation_limit() as f64).max(self.log.fill())
+    }
+
+    pub(super) fn start_cp_if_full(&self) {
+        if self.fill() >= CP_AT {
+            self.schedule.want();
+        }
+    }
+
+    pub(super) fn judge(&self, demand: &Demand) -> Verdict {
+        let (admission, reserve) = (&self.admission, &self.reserve);
+        let (space, open) = (admission.space(), admission.open.get());
+        let pending = admission.pending() + demand.blocks;
+        let after_cp = || {
+            self.schedule.want();
+            Verdict::Wait(Stage::Cp)
+        };
+        let limit = match demand.kind {
+            Use::Write => reserve.size,
+            Use::SharedUnmap => reserve.size + reserve.slack(),
+            Use::Unmap => u64::MAX,
+        };
+        if space.live + pending > limit {
+            // What is pending may be overwrites, which only a CP can tell.
+            return if admission.pending() > 0 || space.reaping {
+                after_cp()
+            } else {
+                Verdict::Full
+            };
+        }
+        if Reserve::placed(pending) + reserve.floor(space.overhead) > space.room {
+            let (best, cps) = admission.starved.get().unwrap_or((space.room, 0));
+            admission.starved.set(Some((best, cps)));
+            if cps < FUTILE_CPS {
+                return after_cp();
+            }
+            if demand.kind == Use::Write
+                || Reserve::placed(pending) + reserve.last_resort(space.overhead) > space.room
+            {
+                return if admission.pending() > 0 { after_cp() } else { Verdict::Full };
+            }
+        } else {
+            admission.starved.set(None);
+        }
+        if open > 0 && open + demand.blocks > self.generation_limit() {
+            return after_cp();
+        }
+        if !self.log.has_room(demand.logged) {
+            // Records that are not yet in a commit are counted at their worst.
+            return if self.log.is_gathering() { Verdict::Wait(Stage::Log) } else { after_cp() };
+        }
+        match self.progress.share() {
+            Some(done) if self.fill() > HEAD_START + (1.0 - HEAD_START) * done => {
+                Verdict::Wait(Stage::Throttle)
+            }
+            _ => Verdict::Go,
+        }
+    }
+}
