@@ -30,17 +30,18 @@ impl Version {
     const ZEROS: Version = Version(0);
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Image(usize);
 
-#[derive(Debug)]
-pub struct Violation(String);
-
-impl fmt::Display for Violation {
+impl fmt::Display for Image {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0)
+        write!(f, "image{}", self.0)
     }
 }
+
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Violation(String);
 
 pub type Verdict = Result<(), Violation>;
 
@@ -239,6 +240,12 @@ impl Oracle {
 
     pub fn next_version(&self) -> Version {
         Version(self.writes.len() as u32)
+    }
+
+    /// The first cell that can only hold zeros.
+    pub fn first_hole(&self, image: Image) -> Option<usize> {
+        let hole = |cell: &Candidates| cell.iter().all(|version| self.of(*version).zeros);
+        self.images[image.0].cells.iter().position(hole)
     }
 
     /// How many 4 KiB blocks of an image may hold data.

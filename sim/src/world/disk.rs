@@ -31,8 +31,13 @@ pub struct Faults {
 #[derive(Clone)]
 pub struct Backup(Vec<Option<Page>>);
 
+#[derive(Clone)]
 pub struct Disk {
     pub faults: Faults,
+    /// Set by whoever injects faults that the pool may come to blame on this drive.
+    pub suspect: bool,
+    /// Set by a flush that fails.
+    pub flush_failed: bool,
     media: Vec<Option<Page>>,
     /// What blocks that were never written hold, in turn.
     background: Vec<Page>,
@@ -63,6 +68,8 @@ impl Disk {
         };
         Disk {
             faults: Faults::default(),
+            suspect: false,
+            flush_failed: false,
             media: vec![None; blocks as usize],
             background,
             cache: BTreeMap::new(),
@@ -186,6 +193,7 @@ impl Disk {
     pub(super) fn flush(&mut self, serial: u64) -> io::Result<()> {
         if self.faults.gone || self.chance(self.faults.flush_errors) {
             self.lose_cache();
+            self.flush_failed = true;
             return Err(failure());
         }
         for (block, mut versions) in std::mem::take(&mut self.cache) {

@@ -124,6 +124,14 @@ impl World {
         World(Rc::new(Shared { timing, clock, progressed, state: RefCell::new(state) }))
     }
 
+    /// Another world, whose drives start as copies of these.
+    pub fn branch(&self) -> World {
+        let branch = World::new(self.dice().u64(..), self.0.timing);
+        branch.state().disks.clone_from(&self.state().disks);
+        branch.pass(self.now());
+        branch
+    }
+
     /// Adds a drive full of zeros or of noise, and gives its number.
     pub fn add_disk(&self, blocks: u64, noisy: bool) -> usize {
         let state = &mut *self.state();

@@ -1,0 +1,226 @@
+//! The administrator, who makes one change at a time while hosts work.
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use block::{Error, Lun as _};
+use fastrand::Rng;
+use wafl::Change;
+
+use super::model::{Entry, Pending};
+use super::{Place, Session, Shape, Target};
+use crate::scenario::{Scenario, pick, skewed};
+
+#[derive(Clone, Copy, Debug)]
+pub enum Chore {
+    CreateLun,
+    DeleteLun,
+    CreateSnapshot,
+    DeleteSnapshot,
+    CloneLun,
+    SetExport,
+    SaveReservations,
+    Sync,
+}
+
+impl Chore {
+    pub const USUAL: [(Chore, u32); 8] = [
+        (Chore::CreateLun, 6),
+        (Chore::DeleteLun, 2),
+        (Chore::CreateSnapshot, 6),
+        (Chore::DeleteSnapshot, 3),
+        (Chore::CloneLun, 5),
+        (Chore::SetExport, 1),
+        (Chore::SaveReservations, 1),
+        (Chore::Sync, 6),
+    ];
+}
+
+pub struct Admin {
+    pub session: Rc<Session>,
+    pub scenario: Rc<Scenario>,
+    pub dice: Rng,
+}
+
+/// Names are used again as soon as they are free, so that stale state has a chance to show.
+fn free_name(prefix: &str, taken: impl Fn(&str) -> bool) -> String {
+    (0..).map(|n| format!("{prefix}{n}")).find(|name| !taken(name)).expect("names do not run out")
+}
+
+impl Admin {
+    pub async fn run(mut self) {
+        let session = self.session.clone();
+        // A change that failed stays in doubt until the next crash, and none may follow it.
+        while !session.stopping.get() && session.model.borrow().pending.is_none() {
+            if session.model.borrow().catalog.live().count() == 0 {
+                self.perform(Chore::CreateLun).await;
+                poller::yield_now().await;
+                continue;
+            }
+            let pause = self.dice.u64(1..=self.scenario.chore_interval);
+            session.reach(session.operations() + pause).await;
+            let chore = self.scenario.chores.pick(&mut self.dice);
+            self.perform(chore).await;
+        }
+        // Hosts may have no LUN left to work on.
+        poller::sleep(Duration::from_millis(100)).await;
+        session.stop();
+    }
+
+    async fn perform(&mut self, chore: Chore) {
+        let (session, scenario, dice) = (&*self.session, &self.scenario, &mut self.dice);
+        let catalog = session.model.borrow().catalog.clone();
+        let (frozen, live): (Vec<_>, Vec<_>) =
+            catalog.luns.keys().cloned().partition(|place| place.snapshot.is_some());
+        let name = free_name("lun", |name| live.iter().any(|place| place.name == name));
+        let room = live.len() < scenario.most_luns;
+        let note = dice.bool().then(|| format!("note {}", dice.u32(..)));
+        match (chore, dice.choice(live), dice.choice(frozen)) {
+            (Chore::CreateLun, ..) if room => {
+                let share = session.model.borrow().pool_blocks as f64 * scenario.fill;
+                let share = (share as u64 / scenario.most_luns as u64).max(1);
+                let blocks = if dice.u8(..8) == 0 { skewed(dice, share) } else { share };
+                let volume = pick(dice, &["a", "a", "b"]).to_string();
+                let place = Place { volume, snapshot: None, name };
+                session.create_lun(place, Shape::random(dice, blocks)).await;
+            }
+            (Chore::DeleteLun, Some(place), _) => session.delete_lun(place).await,
+            (Chore::CreateSnapshot, Some(place), _)
+                if catalog.snapshots.len() < scenario.most_snapshots =>
+            {
+                let name = free_name("snap", |name| catalog.snapshots.iter().any(|s| s.1 == name));
+                session.create_snapshot(place.volume, name).await;
+            }
+            (Chore::DeleteSnapshot, _, Some(Place { volume, snapshot: Some(name), .. })) => {
+                session.delete_snapshot(volume, name).await;
+            }
+            (Chore::CloneLun, _, Some(source)) if catalog.live().count() <= scenario.most_luns => {
+                session.clone_lun(source, name).await;
+            }
+            (Chore::SetExport, Some(place), _) => session.set_export(place, note).await,
+            // A target would take the note for damaged reservations, and let no host write.
+            (Chore::SaveReservations, Some(place), _) if scenario.network.is_none() => {
+                session.reserve(place, note).await;
+            }
+            (Chore::Sync, ..) => session.sync().await,
+            _ => {}
+        }
+    }
+}
+
+impl Session {
+    pub async fn create_lun(&self, place: Place, shape: Shape) {
+        let (size, block_size) = (shape.size, shape.block_size);
+        let image = self.model.borrow_mut().oracle.create(shape.all_cells().len(), block_size);
+        let (volume, name) = (place.volume.clone(), place.name.clone());
+        self.plan(|pending| {
+            drop(pending.after.luns.insert(place, Entry::new(image, shape.into())))
+        });
+        self.change(Change::CreateLun { volume, name, size, block_size }).await;
+    }
+
+    pub async fn delete_lun(&self, place: Place) {
+        let target = Target::new(self, place.clone()).expect("the LUN is listed");
+        self.plan(|pending| drop(pending.after.luns.remove(&place)));
+        if self.world.dice().bool() {
+            self.fabric.unexport(target.image).await;
+        }
+        if self.change(Change::DeleteLun { volume: place.volume, name: place.name }).await {
+            target.write_in_vain(Error::Deleted).await;
+        }
+    }
+
+    pub async fn create_snapshot(&self, volume: String, name: String) {
+        let catalog = self.model.borrow().catalog.clone();
+        self.model.borrow_mut().shared = true;
+        self.plan(|pending| {
+            pending.after.snapshots.insert((volume.clone(), name.clone()));
+            for (place, Entry { image, shape, .. }) in catalog.live() {
+                if place.volume == volume {
+                    let place = Place { snapshot: Some(name.clone()), ..place.clone() };
+                    let view = self.model.borrow_mut().oracle.view(*image, shape.all_cells());
+                    pending.after.luns.insert(place.clone(), Entry::new(*image, shape.clone()));
+                    pending.views.push((place, view));
+                }
+            }
+        });
+        self.change(Change::CreateSnapshot { volume, name }).await;
+    }
+
+    pub async fn delete_snapshot(&self, volume: String, name: String) {
+        self.plan(|Pending { after, .. }| {
+            after.snapshots.remove(&(volume.clone(), name.clone()));
+            after.luns.retain(|at, _| (&at.volume, at.snapshot.as_ref()) != (&volume, Some(&name)));
+        });
+        self.change(Change::DeleteSnapshot { volume, name }).await;
+    }
+
+    pub async fn clone_lun(&self, source: Place, name: String) {
+        // Settling the snapshot's doubts first holds the clone to the same answers.
+        let target = Target::new(self, source.clone()).expect("the snapshot is listed");
+        let since = self.model.borrow().oracle.next_version();
+        self.verify_suspects(&target, since).await;
+        let image = self.model.borrow_mut().oracle.clone_of(target.image);
+        let Place { volume, snapshot, name: source } = source;
+        let place = Place { volume: volume.clone(), snapshot: None, name: name.clone() };
+        self.plan(|pending| {
+            drop(pending.after.luns.insert(place, Entry::new(image, target.shape)))
+        });
+        let snapshot = snapshot.expect("clones come from snapshots");
+        self.change(Change::CloneLun { volume, snapshot, source, name }).await;
+    }
+
+    async fn set_export(&self, place: Place, note: Option<String>) {
+        let export = note.map(serde_json::Value::from);
+        self.plan(|pending| pending.entry(&place).export.clone_from(&export));
+        self.change(Change::SetExport { volume: place.volume, name: place.name, export }).await;
+    }
+
+    async fn reserve(&self, place: Place, state: Option<String>) {
+        let target = Target::new(self, place.clone()).expect("the LUN is listed");
+        self.plan(|pending| pending.entry(&place).reservations.clone_from(&state));
+        let result = target.lun().save_reservations(state).await;
+        let mut model = self.model.borrow_mut();
+        match result {
+            Ok(()) => model.commit(&self.pool),
+            Err(Error::NoSpace) if model.excuses_no_space() => model.abort(&self.pool),
+            Err(error) => assert!(model.excuses(target.image, error), "reserving {place}: {error}"),
+        }
+    }
+
+    pub async fn sync(&self) {
+        tracing::debug!("sync");
+        if let Err(error) = self.pool.sync().await {
+            assert!(self.model.borrow().excuses.any(), "a CP failed without cause: {error}");
+        }
+        self.count();
+    }
+
+    /// Says what the pool will look like after the change that comes next.
+    fn plan(&self, edit: impl FnOnce(&mut Pending)) {
+        self.model.borrow_mut().gauge();
+        let mut pending = Pending { after: self.model.borrow().catalog.clone(), views: Vec::new() };
+        edit(&mut pending);
+        self.model.borrow_mut().pending = Some(pending);
+    }
+
+    /// Says whether the change was made.
+    async fn change(&self, change: Change) -> bool {
+        let text = format!("{change:?}");
+        let frees = matches!(change, Change::DeleteLun { .. } | Change::DeleteSnapshot { .. });
+        tracing::debug!("{text}");
+        let result = poller::timeout(Duration::from_secs(250), self.pool.change(change)).await;
+        let result = result.unwrap_or_else(|| panic!("{text} never ended"));
+        tracing::debug!(?result, "{text} ends");
+        self.count();
+        let mut model = self.model.borrow_mut();
+        match &result {
+            Ok(()) => model.commit(&self.pool),
+            Err(wafl::Error::NoSpace) if !frees && model.excuses_no_space() => {
+                model.abort(&self.pool);
+            }
+            Err(error) => assert!(model.excuses.any(), "{text} failed without cause: {error}"),
+        }
+        result.is_ok()
+    }
+}
