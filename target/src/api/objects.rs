@@ -82,7 +82,7 @@ pub struct Drive {
     /// Where it was last seen.
     pub path: String,
     pub state: DriveState,
-    /// Its RAID group, if the pool is open.
+    /// Its RAID group. A log drive has none, nor does any drive of a pool that could not be opened.
     pub group: Option<usize>,
     pub read_errors: u64,
     pub write_errors: u64,
@@ -93,6 +93,7 @@ pub struct Drive {
 #[serde(rename_all = "snake_case")]
 pub enum DriveState {
     Online,
+    Rebuilding,
     Missing,
     Failed,
 }

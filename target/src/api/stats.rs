@@ -96,6 +96,13 @@ pub struct PoolStats {
     pub name: String,
     /// Consistency points since the pool was opened.
     pub cps: u64,
+    pub last_cp_ns: u64,
+    /// What waits for the next CP, at most.
+    pub dirty_bytes: u64,
+    /// Without parity.
+    pub cp_write_bytes: u64,
+    /// What the cleaner has moved.
+    pub cleaner_bytes: u64,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]

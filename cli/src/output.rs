@@ -1,0 +1,94 @@
+//! Tables, JSON, figures and questions.
+
+use std::io::{self, ErrorKind, IsTerminal, Write};
+
+use anyhow::{Context, Result, bail, ensure};
+use serde::Serialize;
+use unicode_width::UnicodeWidthStr;
+
+#[derive(Clone, Copy)]
+pub struct Output {
+    pub json: bool,
+}
+
+impl Output {
+    /// Prints `value` as JSON, or as `text` gives it. A reader that has left is no error.
+    pub fn report<T: Serialize + ?Sized>(
+        self,
+        value: &T,
+        text: impl FnOnce(&T) -> String,
+    ) -> Result<()> {
+        let text =
+            if self.json { serde_json::to_string_pretty(value)? + "\n" } else { text(value) };
+        match io::stdout().write_all(text.as_bytes()) {
+            Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
+            written => written.context("cannot write to standard output"),
+        }
+    }
+}
+
+/// Asks on a terminal before `loss` happens, and elsewhere needs `--yes`.
+pub fn confirm(loss: &str) -> Result<()> {
+    if !io::stdin().is_terminal() {
+        bail!("{loss}: add --yes to go on");
+    }
+    write!(io::stderr(), "{loss}. Go on? [y/N] ")?;
+    let mut answer = String::new();
+    io::stdin().read_line(&mut answer)?;
+    ensure!(["y", "yes"].contains(&answer.trim().to_lowercase().as_str()), "nothing was changed");
+    Ok(())
+}
+
+/// Escapes what a terminal would act on.
+pub fn printable(text: &str) -> String {
+    let escaped = |c: char| if c.is_control() { c.escape_debug().to_string() } else { c.into() };
+    text.chars().map(escaped).collect()
+}
+
+/// Aligns rows under headings. A heading that begins with `>` has its column set to the right.
+pub fn table<const N: usize>(
+    headings: [&str; N],
+    rows: impl IntoIterator<Item = [String; N]>,
+) -> String {
+    let top = headings.map(|heading| heading.trim_start_matches('>').to_owned());
+    let rows = rows.into_iter().map(|row| row.map(|cell| printable(&cell)));
+    let rows: Vec<[String; N]> = std::iter::once(top).chain(rows).collect();
+    let widths: [usize; N] =
+        std::array::from_fn(|column| rows.iter().map(|row| row[column].width()).max().unwrap_or(0));
+    let line = |row: &[String; N]| {
+        let cells: [String; N] = std::array::from_fn(|column| {
+            let (cell, gap) = (&row[column], " ".repeat(widths[column] - row[column].width()));
+            if headings[column].starts_with('>') { gap + cell } else { format!("{cell}{gap}") }
+        });
+        format!("{}\n", cells.join("  ").trim_end())
+    };
+    rows.iter().map(line).collect()
+}
+
+/// To three figures, or a dash for none.
+pub fn duration(nanos: u64) -> String {
+    let (value, unit) = match nanos {
+        0 => return "-".into(),
+        1..1_000 => return format!("{nanos} ns"),
+        1_000..1_000_000 => (nanos as f64 / 1e3, "µs"),
+        1_000_000..1_000_000_000 => (nanos as f64 / 1e6, "ms"),
+        _ => (nanos as f64 / 1e9, "s"),
+    };
+    let decimals = usize::from(value < 10.0) + usize::from(value < 100.0);
+    format!("{value:.decimals$} {unit}")
+}
+
+pub fn percent(part: u64, whole: u64) -> String {
+    if whole == 0 { "-".into() } else { format!("{:.1}%", 100.0 * part as f64 / whole as f64) }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn wide_and_control_characters_keep_a_table_aligned() {
+        let rows = [["盘", "1"], ["a\nb", "1000"]].map(|row| row.map(String::from));
+        assert_eq!(table(["NAME", ">N"], rows), "NAME     N\n盘       1\na\\nb  1000\n");
+    }
+}

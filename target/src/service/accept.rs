@@ -1,0 +1,143 @@
+//! Accepting connections, limiting them, and spreading them over the cores.
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::{Either, select};
+use parking_lot::Mutex;
+use poller::CoreHandle;
+use poller::net::{Listener, Socket};
+use tokio::sync::watch;
+
+/// Over all ports and both protocols.
+pub const MAX_CONNECTIONS: usize = 512;
+/// After a failed accept, such as for want of descriptors, which would fail again at once.
+const PAUSE: Duration = Duration::from_millis(100);
+const BETWEEN_WARNINGS: Duration = Duration::from_secs(5);
+
+pub struct Acceptor {
+    cores: Vec<CoreHandle>,
+    tally: Arc<Mutex<Tally>>,
+    /// Each accept loop holds a receiver until it ends.
+    stopping: watch::Sender<bool>,
+}
+
+struct Tally {
+    /// Connections on each core.
+    open: Vec<usize>,
+    last: usize,
+}
+
+/// A connection's place on a core, until it is dropped.
+struct Seat {
+    tally: Arc<Mutex<Tally>>,
+    core: usize,
+}
+
+impl Seat {
+    /// On the core with the fewest connections. Equals take turns.
+    fn take(shared: &Arc<Mutex<Tally>>) -> Option<Seat> {
+        let mut tally = shared.lock();
+        if tally.open.iter().sum::<usize>() >= MAX_CONNECTIONS {
+            return None;
+        }
+        let cores = tally.open.len();
+        let in_turn = (1..=cores).map(|step| (tally.last + step) % cores);
+        let core = in_turn.min_by_key(|&core| tally.open[core])?;
+        tally.open[core] += 1;
+        tally.last = core;
+        Some(Seat { tally: shared.clone(), core })
+    }
+}
+
+impl Drop for Seat {
+    fn drop(&mut self) {
+        self.tally.lock().open[self.core] -= 1;
+    }
+}
+
+impl Acceptor {
+    pub fn new(cores: Vec<CoreHandle>) -> Acceptor {
+        let tally = Arc::new(Mutex::new(Tally { open: vec![0; cores.len()], last: 0 }));
+        Acceptor { cores, tally, stopping: watch::Sender::new(false) }
+    }
+
+    /// Accepts on the calling core, and runs `serve` on the core chosen for each connection.
+    pub fn listen<S>(&self, listener: Listener, serve: S)
+    where
+        S: AsyncFnOnce(Socket) + Clone + Send + 'static,
+    {
+        let (cores, tally) = (self.cores.clone(), self.tally.clone());
+        let mut stopping = self.stopping.subscribe();
+        poller::spawn(async move {
+            let mut quiet_until = Duration::ZERO;
+            let mut may_warn = || {
+                let due = poller::now() >= quiet_until;
+                if due {
+                    quiet_until = poller::now() + BETWEEN_WARNINGS;
+                }
+                due
+            };
+            let mut stop = pin!(stopping.wait_for(|stopping| *stopping));
+            while let Either::Right((accepted, _)) =
+                select(&mut stop, pin!(listener.accept())).await
+            {
+                match accepted.map(|socket| (socket, Seat::take(&tally))) {
+                    Ok((socket, Some(seat))) => {
+                        let serve = serve.clone();
+                        cores[seat.core].spawn(move || async move {
+                            serve(socket).await;
+                            drop(seat);
+                        });
+                    }
+                    Ok((socket, None)) => {
+                        socket.shutdown();
+                        if may_warn() {
+                            tracing::warn!(
+                                peer = %socket.peer,
+                                "refusing connections: the limit of {MAX_CONNECTIONS} is reached"
+                            );
+                        }
+                    }
+                    Err(error) if peer_left(&error) => {}
+                    Err(error) => {
+                        if may_warn() {
+                            tracing::warn!("cannot accept connections: {error}");
+                        }
+                        poller::sleep(PAUSE).await;
+                    }
+                }
+            }
+        });
+    }
+
+    /// Closes every listener. On return, each accepted connection has reached its protocol.
+    pub async fn stop(&self) {
+        self.stopping.send_replace(true);
+        self.stopping.closed().await;
+        for core in &self.cores {
+            core.call(|| async {}).await;
+        }
+    }
+}
+
+fn peer_left(error: &std::io::Error) -> bool {
+    use std::io::ErrorKind::{ConnectionAborted, ConnectionReset, NotConnected};
+    matches!(error.kind(), ConnectionAborted | ConnectionReset | NotConnected)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_new_connection_goes_to_the_core_with_the_fewest() {
+        let tally = Arc::new(Mutex::new(Tally { open: vec![0; 3], last: 0 }));
+        let mut seats: Vec<Seat> = (0..9).map(|_| Seat::take(&tally).unwrap()).collect();
+        assert_eq!(tally.lock().open, [3, 3, 3]);
+        seats.retain(|seat| seat.core != 2);
+        seats.extend((0..3).map(|_| Seat::take(&tally).unwrap()));
+        assert_eq!(tally.lock().open, [3, 3, 3]);
+    }
+}
