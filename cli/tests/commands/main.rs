@@ -1,0 +1,7 @@
+//! Runs the real binary as a user would.
+
+mod api;
+mod harness;
+mod luns;
+mod pools;
+mod serving;
