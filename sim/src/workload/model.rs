@@ -217,8 +217,7 @@ impl Model {
     pub fn excuses(&self, image: Image, error: Error) -> bool {
         match error {
             Error::Deleted => self.is_doomed(image),
-            Error::Offline => self.excuses.offline,
-            Error::Damaged => self.excuses.any(),
+            Error::Offline | Error::Damaged => self.excuses.any(),
             _ => false,
         }
     }
