@@ -116,7 +116,15 @@ impl ReadMessage {
     pub(super) fn resolve(&mut self, home: &Home) -> Attempt<Option<u64>> {
         let fetched = self.buffers.restart();
         let state = &home.luns.borrow()[&self.lun];
-        home.resolve(state, self.span.blocks(), (&mut self.loads, &fetched), &mut self.buffers)
+        let resolved =
+            home.resolve(state, self.span.blocks(), (&mut self.loads, &fetched), &mut self.buffers);
+        if resolved.is_err() || !self.buffers.is_complete() {
+            // The cache has lost other blocks meanwhile. Holding these makes sure that the read ends.
+            for buffer in fetched {
+                buffer.page.into_iter().for_each(|page| self.loads.hold(buffer.key, Ok(page)));
+            }
+        }
+        resolved
     }
 
     pub(super) fn wait_for_drive(&mut self) {

@@ -68,7 +68,7 @@ impl Home {
             let earlier = fetched
                 .next_if(|buffer| buffer.key == key)
                 .or_else(|| fetched.clone().find(|buffer| buffer.key == key));
-            match earlier.and_then(|buffer| buffer.page.clone()) {
+            match earlier.and_then(|buffer| buffer.page.clone()).or_else(|| loads.held(key)?.ok()) {
                 Some(page) => buffers.push(page),
                 None => buffers.resolve(
                     view.store,
