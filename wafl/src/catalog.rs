@@ -6,11 +6,15 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use crate::format::{LunId, VolumeId};
+use crate::maintenance::ScrubReport;
 
 /// Stored as JSON in a metafile, which is rewritten only when it changes.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Catalog {
     pub last_id: u32,
+    /// Seconds since 1970. Zero only until a new pool's first CP.
+    pub scrub_due: u64,
+    pub last_scrub: Option<ScrubReport>,
     pub volumes: BTreeMap<VolumeId, VolumeEntry>,
     /// Those of snapshots too.
     pub luns: BTreeMap<LunId, LunEntry>,
@@ -41,6 +45,11 @@ pub struct LunEntry {
     pub uuid: Uuid,
     pub size: u64,
     pub block_size: u32,
+    /// Its space is guaranteed.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub reserved: bool,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub cloned: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub export: Option<serde_json::Value>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -58,12 +67,13 @@ pub struct SnapshotInfo {
 /// An administrative change. Each takes effect whole, in a consistency point.
 #[derive(Clone, Debug)]
 pub enum Change {
-    /// Makes the volume too, if it is missing.
+    /// Makes the volume too, if it is missing. A `reserved` LUN never finds the pool full.
     CreateLun {
         volume: String,
         name: String,
         size: u64,
         block_size: u32,
+        reserved: bool,
     },
     DeleteLun {
         volume: String,

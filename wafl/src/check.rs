@@ -1,13 +1,14 @@
 //! An offline audit of a pool, which writes nothing.
 //!
 //! It walks every tree, verifying every checksum, and counts what points to what. Then it compares
-//! those counts with the container maps, scores, bitmap, AA table and identifiers.
+//! those counts with the container maps, scores, bitmap, AA table and identifiers, and checks the
+//! parity of every stripe in use.
 
 use std::sync::Arc;
 
 use futures_util::future::join_all;
 use poller::Page;
-use raid::{AaNumber, Array, Found, Pvbn};
+use raid::{AaNumber, Array, DriveState, Found, Pvbn};
 use serde::Serialize;
 use zerocopy::little_endian::U16;
 
@@ -19,6 +20,7 @@ use crate::format::{
     AreaRecord, BLOCK, BlockPointer, ContainerEntry, FANOUT_BITS, Owner, ReapEntry, Vvbn, pointers,
 };
 use crate::loads::load;
+use crate::maintenance::{Sweep, sweep};
 use crate::store::Store;
 use crate::{home, nvlog};
 
@@ -27,8 +29,12 @@ const MOST_PROBLEMS: usize = 1000;
 
 #[derive(Debug, Default, Serialize)]
 pub struct Audit {
-    /// Empty if the pool is sound. At most the first thousand are listed.
+    /// What is lost, leaked or inconsistent. At most the first thousand are listed.
     pub problems: Vec<String>,
+    /// Blocks of data, parity, labels and roots that are wrong, but that a scrub can mend.
+    pub repairable: u64,
+    /// The drives that are missing, failed or not yet rebuilt.
+    pub absent_drives: Vec<String>,
     pub used_bytes: u64,
     /// Those that the next start will replay.
     pub log_commits: u64,
@@ -52,6 +58,10 @@ pub async fn check(found: Found) -> Result<Audit, Error> {
     let areas = metadata.read_areas(store).await?;
     let reached = vec![Page::zeroed(); array.geometry().blocks().div_ceil(BITS_PER_PAGE) as usize];
     let mut auditor = Auditor { store, metadata, areas, reached, audit: Audit::default() };
+    auditor.audit.repairable = array.scrub_labels().await?.damaged;
+    let absent =
+        array.status().drives.into_iter().filter(|drive| drive.state != DriveState::Online);
+    auditor.audit.absent_drives = absent.map(|drive| drive.path).collect();
     for file in metadata.files() {
         auditor.metafile(file).await;
     }
@@ -132,7 +142,7 @@ impl Auditor<'_> {
         let (name, areas) = (&catalog.volumes[&volume.id].name, volume.record.areas.get());
         let mut parents = vec![0u32; (areas * u64::from(AA_VVBNS)) as usize];
         for (id, entry) in catalog.luns.iter().filter(|(_, entry)| entry.volume == volume.id) {
-            let tree = self.metadata.tree(store, *id).await?;
+            let tree = self.metadata.lun(store, *id).await?.tree;
             let at =
                 entry.snapshot.as_ref().map(|snapshot| format!("@{snapshot}")).unwrap_or_default();
             self.tree(
@@ -281,6 +291,13 @@ impl Auditor<'_> {
             let tetris = self.store.read_identifiers(&pin, stripe).await?;
             stripe += tetris.stripes;
             identified += tetris.blocks.iter().filter(|(pvbn, _)| self.is_reached(*pvbn)).count();
+        }
+        if live > 0 {
+            self.store.set_filled(number, record.filled.get());
+            let findings = sweep(self.store, number, Sweep::Scrub, async || Ok(()))
+                .await
+                .map_err(|_| Damaged)?;
+            self.audit.repairable += findings.damaged;
         }
         if identified != live {
             self.report(format!(

@@ -12,6 +12,8 @@ pub enum Error {
     NotFound(String),
     #[error("the pool is full: delete a LUN or snapshot, or unmap some blocks")]
     NoSpace,
+    #[error("reserved LUNs would need {} MiB more, and only {} MiB is free", needed.div_ceil(1 << 20), free >> 20)]
+    Reservation { needed: u64, free: u64 },
     #[error("{0}")]
     Invalid(String),
     #[error("the pool cannot be opened: {0}")]
@@ -44,6 +46,12 @@ impl From<Damaged> for Fault {
 impl From<raid::Faulted> for Fault {
     fn from(_: raid::Faulted) -> Fault {
         Fault::Drives
+    }
+}
+
+impl From<raid::Faulted> for Error {
+    fn from(faulted: raid::Faulted) -> Error {
+        Error::Faulted(faulted.into())
     }
 }
 

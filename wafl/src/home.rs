@@ -19,6 +19,7 @@ use crate::error::{Error, Fault};
 use crate::format::{BLOCK, LunId, Superblock, Tree, VolumeId};
 use crate::loads::VolumeView;
 use crate::lun::Lun;
+use crate::maintenance::{self, Advance, Maintenance};
 use crate::nvlog::{self, NvLog};
 use crate::pool::{Message, PoolStatus, Shared};
 use crate::read;
@@ -43,8 +44,10 @@ impl LunState {
 pub struct VolumeState {
     pub attributes: Arc<VolumeAttributes>,
     pub container: Tree,
-    /// It has had a snapshot.
+    /// A snapshot or clone may hold some of its LUNs' blocks.
     pub shares: bool,
+    /// Some of its trees have had indirect blocks given up for lost.
+    pub has_lost: bool,
 }
 
 pub struct Home {
@@ -52,6 +55,9 @@ pub struct Home {
     pub reserve: Reserve,
     pub luns: RefCell<FxHashMap<LunId, LunState>>,
     pub volumes: RefCell<FxHashMap<VolumeId, VolumeState>>,
+    /// As the last CP left it.
+    pub bitmap: Cell<Tree>,
+    pub maintenance: Maintenance,
     pub log: Rc<NvLog>,
     pub admission: Admission,
     pub schedule: Schedule,
@@ -91,6 +97,7 @@ pub async fn open(engine: Engine, array: Array, root: Root) -> Result<Arc<Shared
     cp.run().await;
     poller::spawn(cp.serve());
     poller::spawn(home.clone().resume_writes());
+    poller::spawn(maintenance::serve(home.clone()));
     poller::spawn(home.serve(queue));
     Ok(shared)
 }
@@ -106,6 +113,8 @@ impl Home {
             progress,
             luns: RefCell::default(),
             volumes: RefCell::default(),
+            bitmap: Cell::default(),
+            maintenance: Maintenance::default(),
             admission: Admission::default(),
             schedule: Schedule::default(),
             dirty_luns: RefCell::default(),
@@ -147,6 +156,7 @@ impl Home {
             );
         }
         self.progress.end();
+        self.maintenance.wake();
         self.schedule.want();
         fault
     }
@@ -204,12 +214,24 @@ impl Home {
     }
 
     pub fn status(&self) -> PoolStatus {
-        let space = self.admission.space();
+        let (space, total) = (self.admission.space(), self.shared.store.array.geometry().areas());
         PoolStatus {
             size_bytes: self.reserve.size * BLOCK,
             used_bytes: space.live * BLOCK,
             dirty_bytes: self.admission.pending() * BLOCK,
+            reserved_bytes: space.promised * BLOCK,
             freeing: space.reaping,
+            rebuild: self.maintenance.rebuild.get().or_else(|| {
+                let next = self.shared.store.array.next_rebuild()?;
+                Some(Advance { done: next.areas().start, total })
+            }),
+            scrub: self
+                .maintenance
+                .scrub
+                .get()
+                .or(self.is_scrub_due().then_some(Advance { done: 0, total })),
+            scrub_due: self.maintenance.scrub_due.get(),
+            last_scrub: self.maintenance.last_scrub.borrow().clone(),
             fault: self.fault().map(|fault| fault.to_string()),
             ..*self.figures.borrow()
         }

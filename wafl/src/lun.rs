@@ -31,6 +31,7 @@ struct Inner {
     snapshot: Option<String>,
     name: String,
     attributes: LunAttributes,
+    reserved: bool,
     used_blocks: AtomicU64,
     export: Mutex<Option<serde_json::Value>>,
     reservations: Mutex<Option<String>>,
@@ -54,6 +55,7 @@ impl Lun {
             volume: volume.into(),
             snapshot: entry.snapshot.clone(),
             name: entry.name.clone(),
+            reserved: entry.reserved,
             used_blocks: AtomicU64::new(0),
             export: Mutex::default(),
             reservations: Mutex::default(),
@@ -71,6 +73,11 @@ impl Lun {
 
     pub fn name(&self) -> &str {
         &self.0.name
+    }
+
+    /// Whether its space is guaranteed.
+    pub fn is_reserved(&self) -> bool {
+        self.0.reserved
     }
 
     /// Its key in the timers' reports, which no other LUN of this engine ever has.

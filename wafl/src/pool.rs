@@ -4,6 +4,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use parking_lot::RwLock;
+use poller::Drive;
 use raid::Array;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{mpsc, oneshot};
@@ -15,6 +16,7 @@ use crate::engine::Engine;
 use crate::error::{Error, Fault};
 use crate::home::Home;
 use crate::lun::Lun;
+use crate::maintenance::{Advance, ScrubReport};
 use crate::read::ReadMessage;
 use crate::store::Store;
 use crate::write::WriteMessage;
@@ -91,11 +93,18 @@ pub struct PoolStatus {
     pub size_bytes: u64,
     /// As of the last CP, metadata included.
     pub used_bytes: u64,
+    /// Promised to reserved LUNs, beyond what they hold. Other LUNs cannot have it.
+    pub reserved_bytes: u64,
     /// At most this much is in the log and waits for a CP.
     pub dirty_bytes: u64,
     /// What was deleted is still being freed.
     pub freeing: bool,
-    /// This and the rest count from when the pool was opened.
+    pub rebuild: Option<Advance>,
+    pub scrub: Option<Advance>,
+    /// Seconds since 1970.
+    pub scrub_due: u64,
+    pub last_scrub: Option<ScrubReport>,
+    /// This and the next three count from when the pool was opened.
     pub consistency_points: u64,
     pub last_cp_micros: u64,
     /// By CPs, without parity.
@@ -137,6 +146,39 @@ impl Pool {
     /// Takes a consistency point.
     pub async fn sync(&self) -> Result<(), Error> {
         self.0.perform(Task::Sync).await
+    }
+
+    /// Starts a scrub unless one is running. [`PoolStatus::scrub`] is `None` again when it has ended.
+    pub async fn scrub(&self) -> Result<(), Error> {
+        self.0.perform(Task::BeginScrub).await
+    }
+
+    /// Puts `new` in the place of the drive last known as `old`, and starts to rebuild it.
+    /// [`PoolStatus::rebuild`] is `None` again when that has ended.
+    pub async fn replace(&self, old: String, new: Drive) -> Result<(), Error> {
+        self.with_array(async move |array| array.replace(&old, new).await).await
+    }
+
+    /// Adds a drive that takes over by itself from any that fails.
+    pub async fn add_spare(&self, drive: Drive) -> Result<(), Error> {
+        self.with_array(async move |array| array.add_spare(drive).await).await
+    }
+
+    pub async fn remove_spare(&self, path: String) -> Result<(), Error> {
+        self.with_array(async move |array| array.remove_spare(&path).await).await
+    }
+
+    async fn with_array(
+        &self,
+        action: impl AsyncFnOnce(&Array) -> Result<(), raid::Error> + Send + 'static,
+    ) -> Result<(), Error> {
+        let done = self.0.call(|home| async move {
+            home.fault().map_or(Ok(()), Err)?;
+            action(&home.shared.store.array).await?;
+            home.maintenance.wake();
+            Ok(())
+        });
+        done.await.unwrap_or(Err(Fault::Closed.into()))
     }
 
     /// Takes a last consistency point, and stops. The drives are released with the last handle.

@@ -44,6 +44,7 @@ impl Drop for Pin {
 /// A tetris, as its identifier blocks describe it.
 pub struct Written {
     pub stripes: u32,
+    pub identifier_blocks: Vec<Pvbn>,
     /// Every block that has an owner, live or not, in the order of their addresses.
     pub blocks: Vec<(Pvbn, Identifier)>,
 }
@@ -135,6 +136,10 @@ impl Store {
         let identifiers = pages.iter().flat_map(|page| IdentifierBlock::view(page).identifiers);
         let owned =
             (first..slots).map(address).zip(identifiers).filter(|(_, id)| id.owner().is_some());
-        Ok(Written { stripes, blocks: owned.collect() })
+        Ok(Written {
+            stripes,
+            identifier_blocks: (0..first).map(address).collect(),
+            blocks: owned.collect(),
+        })
     }
 }

@@ -116,7 +116,7 @@ impl Session {
         self.plan(|pending| {
             drop(pending.after.luns.insert(place, Entry::new(image, shape.into())))
         });
-        self.change(Change::CreateLun { volume, name, size, block_size }).await;
+        self.change(Change::CreateLun { volume, name, size, block_size, reserved: false }).await;
     }
 
     pub async fn delete_lun(&self, place: Place) {

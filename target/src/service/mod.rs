@@ -138,7 +138,11 @@ impl Service {
                 .error(format!("{name} exists: choose another name, or delete it first")));
         }
         let (volume, leaf) = (name.volume.clone(), name.lun.clone());
-        self.change(&name, Change::CreateLun { volume, name: leaf, size, block_size }).await?;
+        self.change(
+            &name,
+            Change::CreateLun { volume, name: leaf, size, block_size, reserved: false },
+        )
+        .await?;
         let lun = pool.lun(&name.volume, &name.lun).expect("the LUN was just made");
         self.publish(&name, Served { unit: Unit::new(lun), export: Export::default() }).await;
         tracing::info!(lun = %name, size, block_size, "created");

@@ -4,11 +4,13 @@
 
 use uuid::Uuid;
 
+use super::guarantee::with_metadata;
 use super::{FlexVol, Metadata};
 use crate::alloc::{Reserve, Writer};
 use crate::catalog::{Change, LunEntry, SnapshotEntry, VolumeEntry};
 use crate::error::Error;
-use crate::format::{BLOCK, LunId, Tree, VolumeId, VolumeRecord};
+use crate::format::{BLOCK, LunId, LunRecord, Tree, VolumeId, VolumeRecord};
+use crate::maintenance::{SCRUB_INTERVAL, ScrubReport};
 
 pub const MAX_LUN_BYTES: u64 = 1 << 50;
 const MAX_SNAPSHOTS: usize = 1023;
@@ -20,6 +22,9 @@ const BLOCKS_PER_TREE: u64 = 16;
 pub enum Task {
     Change(Change),
     SaveReservations(LunId, Option<String>),
+    /// Makes a scrub due now, so that a restart does not forget it.
+    BeginScrub,
+    EndScrub(ScrubReport),
     /// Nothing but the CP itself.
     Sync,
 }
@@ -40,13 +45,20 @@ impl Administration<'_> {
     pub async fn perform(&mut self, task: Task) -> Result<(), Error> {
         match task {
             Task::Sync => return Ok(()),
+            Task::BeginScrub => {
+                self.metadata.catalog.scrub_due = poller::wall_clock().as_secs().max(1)
+            }
+            Task::EndScrub(report) => {
+                self.metadata.catalog.scrub_due = report.finished + SCRUB_INTERVAL;
+                self.metadata.catalog.last_scrub = Some(report);
+            }
             Task::SaveReservations(id, state) => self.entry(id)?.reservations = state,
             Task::Change(Change::SetExport { volume, name, export }) => {
                 let id = self.find(&volume, None, &name)?;
                 self.entry(id)?.export = export;
             }
-            Task::Change(Change::CreateLun { volume, name, size, block_size }) => {
-                self.create_lun(&volume, name, size, block_size).await?;
+            Task::Change(Change::CreateLun { volume, name, size, block_size, reserved }) => {
+                self.create_lun(&volume, name, (size, block_size), reserved).await?;
             }
             Task::Change(Change::DeleteLun { volume, name }) => {
                 self.remove(self.find(&volume, None, &name)?).await?
@@ -103,6 +115,19 @@ impl Administration<'_> {
         }
     }
 
+    /// Whether the pool could keep its promises, and `more`, after a snapshot of the volume given.
+    async fn check_promises(&self, more: u64, snapshot: Option<VolumeId>) -> Result<(), Error> {
+        let store = &self.writer.store;
+        let before = self.metadata.promised(store, None).await?;
+        let after = self.metadata.promised(store, snapshot).await? + more;
+        let used = self.writer.areas.live() + self.writer.allocated.len() as u64;
+        let free = self.reserve.size.saturating_sub(used + before);
+        if after - before <= free {
+            return Ok(());
+        }
+        Err(Error::Reservation { needed: (after - before) * BLOCK, free: free * BLOCK })
+    }
+
     fn check_new_lun(&self, volume: &str, name: &str) -> Result<(), Error> {
         match self.metadata.catalog.lun(volume, None, name) {
             Some(_) => Err(Error::Exists(format!("the LUN {volume}/{name}"))),
@@ -119,8 +144,8 @@ impl Administration<'_> {
         &mut self,
         volume: &str,
         name: String,
-        size: u64,
-        block_size: u32,
+        (size, block_size): (u64, u32),
+        reserved: bool,
     ) -> Result<(), Error> {
         if size == 0 || size > MAX_LUN_BYTES || !size.is_multiple_of(BLOCK) {
             return Err(Error::Invalid(format!(
@@ -133,6 +158,9 @@ impl Administration<'_> {
             )));
         }
         self.check_new_lun(volume, &name)?;
+        if reserved {
+            self.check_promises(with_metadata(size / BLOCK), None).await?;
+        }
         let volume =
             self.metadata.catalog.volume(volume).unwrap_or_else(|| self.create_volume(volume));
         let uuid = random_uuid();
@@ -143,6 +171,8 @@ impl Administration<'_> {
             uuid,
             size,
             block_size,
+            reserved,
+            cloned: false,
             export: None,
             reservations: None,
         };
@@ -164,7 +194,10 @@ impl Administration<'_> {
     async fn add(&mut self, entry: LunEntry, tree: Tree) -> Result<(), Error> {
         let id = LunId(self.next_id());
         self.metadata.catalog.luns.insert(id, entry);
-        Ok(self.metadata.set_tree(self.writer, id, tree).await?)
+        Ok(self
+            .metadata
+            .set_lun(self.writer, id, LunRecord { tree, ..LunRecord::default() })
+            .await?)
     }
 
     /// Makes a LUN that shares all the blocks of `source`, and has an identity of its own.
@@ -175,31 +208,30 @@ impl Administration<'_> {
         name: String,
     ) -> Result<(), Error> {
         let &mut LunEntry { volume, size, block_size, .. } = self.entry(source)?;
-        let tree = self.metadata.tree(&self.writer.store, source).await?;
+        let tree = self.metadata.lun(&self.writer.store, source).await?.tree;
         self.metadata.touch(volume).expect("a LUN has a volume").share(&tree, self.writer.cp);
-        let uuid = random_uuid();
-        self.add(
-            LunEntry {
-                volume,
-                snapshot,
-                name,
-                uuid,
-                size,
-                block_size,
-                export: None,
-                reservations: None,
-            },
-            tree,
-        )
-        .await
+        let (uuid, cloned) = (random_uuid(), snapshot.is_none());
+        let entry = LunEntry {
+            volume,
+            snapshot,
+            name,
+            uuid,
+            size,
+            block_size,
+            reserved: false,
+            cloned,
+            export: None,
+            reservations: None,
+        };
+        self.add(entry, tree).await
     }
 
     async fn remove(&mut self, id: LunId) -> Result<(), Error> {
         let entry = self.metadata.catalog.luns.remove(&id).expect("it was just found");
-        let tree = self.metadata.tree(&self.writer.store, id).await?;
+        let tree = self.metadata.lun(&self.writer.store, id).await?.tree;
         let volume = self.metadata.touch(entry.volume).expect("a LUN has a volume");
         volume.release(self.writer, tree.root, tree.height).await?;
-        Ok(self.metadata.set_tree(self.writer, id, Tree::default()).await?)
+        Ok(self.metadata.set_lun(self.writer, id, LunRecord::default()).await?)
     }
 
     async fn create_snapshot(&mut self, volume: &str, name: String) -> Result<(), Error> {
@@ -219,7 +251,12 @@ impl Administration<'_> {
             .map(|(id, lun)| (id, lun.name.clone()))
             .collect();
         self.check_room(luns.len())?;
+        self.check_promises(0, Some(id)).await?;
         for (source, lun) in luns {
+            let record = self.metadata.lun(&self.writer.store, source).await?;
+            self.metadata
+                .set_lun(self.writer, source, LunRecord { unshared: 0.into(), ..record })
+                .await?;
             self.copy(source, Some(name.clone()), lun).await?;
         }
         let (cp, created) = (self.writer.cp, poller::wall_clock().as_secs());

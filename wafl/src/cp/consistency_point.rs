@@ -13,6 +13,7 @@ use crate::alloc::{Stream, Writer};
 use crate::error::{Error, Fault};
 use crate::format::{BlockPointer, LunId};
 use crate::home::Home;
+use crate::maintenance::SCRUB_INTERVAL;
 use crate::write::Space;
 
 /// Indirect blocks that one CP drops of what was deleted, each with up to 128 children.
@@ -40,12 +41,12 @@ impl ConsistencyPoint {
         metadata.changed.catalog = true;
         metadata.changed.volumes.extend(metadata.volumes.keys());
         for &id in metadata.catalog.luns.keys() {
-            let tree = metadata.tree(&writer.store, id).await?;
+            let tree = metadata.lun(&writer.store, id).await?.tree;
             metadata.changed.trees.insert(id, tree);
         }
         let mut this =
             ConsistencyPoint { home, metadata, writer, l1s: BTreeMap::new(), amplification: 1.25 };
-        this.publish().await;
+        this.publish(0).await;
         Ok(this)
     }
 
@@ -89,6 +90,7 @@ impl ConsistencyPoint {
         self.write_luns(luns).await?;
         let outcomes = self.administer(tasks).await?;
         self.drop_references().await?;
+        let promised = self.metadata.promised(&self.writer.store, None).await?;
         self.metadata.space.settle(&mut self.writer, true).await?;
         let overhead = self.overhead();
         let cleaner = Cleaner {
@@ -102,7 +104,7 @@ impl ConsistencyPoint {
         // The next CP reuses this half of the log, so no write to it may still be in flight.
         home.log.wait_for(last_commit).await?;
         self.writer.store.array.commit_root(self.writer.cp, superblock.as_bytes()).await?;
-        self.publish().await;
+        self.publish(promised).await;
 
         let written = home.progress.end();
         if admitted * 4 > home.generation_limit() {
@@ -121,18 +123,23 @@ impl ConsistencyPoint {
             self.writer.expect(Stream::Metadata, l1s);
         }
         for (id, (lun, dirty)) in frozen {
-            let mut tree = self.metadata.tree(&self.writer.store, id).await?;
+            let mut record = self.metadata.lun(&self.writer.store, id).await?;
             let volume = self.metadata.touch(lun.volume_id()).expect("a LUN has a volume");
             let (writer, lun) = (&mut self.writer, lun.attributes().space);
-            let mut update = TreeUpdate { volume, writer, lun, dirty: &dirty, l1s: Vec::new() };
-            update.apply(&mut tree).await?;
+            let mut update =
+                TreeUpdate { volume, writer, lun, dirty: &dirty, l1s: Vec::new(), unshared: 0 };
+            update.apply(&mut record).await?;
             self.l1s.insert(id, update.l1s);
-            self.metadata.set_tree(&mut self.writer, id, tree).await?;
+            self.metadata.set_lun(&mut self.writer, id, record).await?;
         }
         Ok(())
     }
 
     async fn administer(&mut self, tasks: Vec<Task>) -> Result<Vec<Result<(), Error>>, Fault> {
+        if self.metadata.catalog.scrub_due == 0 {
+            self.metadata.catalog.scrub_due = poller::wall_clock().as_secs() + SCRUB_INTERVAL;
+            self.metadata.changed.catalog = true;
+        }
         let mut outcomes = Vec::new();
         for task in tasks {
             let (metadata, writer, reserve) =
@@ -173,8 +180,9 @@ impl ConsistencyPoint {
     }
 
     /// What admission needs to know of the tree that is being published.
-    pub(super) fn space(&self) -> Space {
+    pub(super) fn space(&self, promised: u64) -> Space {
         Space {
+            promised,
             live: self.writer.areas.live(),
             room: self.writer.areas.room(),
             overhead: self.overhead(),

@@ -210,7 +210,7 @@ impl FlexVol {
         self.record.last_shared.set(cp);
     }
 
-    fn may_be_shared(&self, pointer: &BlockPointer) -> bool {
+    pub fn may_be_shared(&self, pointer: &BlockPointer) -> bool {
         pointer.is_block() && pointer.birth() <= self.record.last_shared.get()
     }
 

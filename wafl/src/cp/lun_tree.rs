@@ -6,7 +6,7 @@ use super::FlexVol;
 use crate::alloc::Writer;
 use crate::cache::{SlcKey, Space};
 use crate::error::Fault;
-use crate::format::{BlockPointer, FANOUT, FANOUT_BITS, Tree, pointers, pointers_mut};
+use crate::format::{BlockPointer, FANOUT, FANOUT_BITS, LunRecord, pointers, pointers_mut};
 use crate::write::Generation;
 
 pub struct TreeUpdate<'a> {
@@ -16,11 +16,16 @@ pub struct TreeUpdate<'a> {
     pub dirty: &'a Generation,
     /// The new pointer to each L1 that had dirty blocks, in order.
     pub l1s: Vec<(u64, BlockPointer)>,
+    /// [`LunRecord::unshared`], as it goes.
+    pub unshared: u64,
 }
 
 impl TreeUpdate<'_> {
-    pub async fn apply(&mut self, tree: &mut Tree) -> Result<(), Fault> {
-        self.update(std::slice::from_mut(&mut tree.root), tree.height, 0).await
+    pub async fn apply(&mut self, record: &mut LunRecord) -> Result<(), Fault> {
+        self.unshared = record.unshared.get();
+        self.update(std::slice::from_mut(&mut record.tree.root), record.tree.height, 0).await?;
+        record.unshared.set(self.unshared.min(record.tree.root.fill()));
+        Ok(())
     }
 
     /// Updates those of `nodes` that have changes below them. They are at `level`, numbered from
@@ -39,6 +44,7 @@ impl TreeUpdate<'_> {
             let (slot, l1s) = ((index - first) as usize, index << shift..(index + 1) << shift);
             from = l1s.end;
             if self.dirty.wipes(&l1s) {
+                self.forget(&nodes[slot]);
                 self.volume.release(self.writer, std::mem::take(&mut nodes[slot]), level).await?;
             }
             if nodes[slot].is_hole() && !self.dirty.has_leaf_in(l1s) {
@@ -76,6 +82,13 @@ impl TreeUpdate<'_> {
         Ok(())
     }
 
+    /// Takes a subtree that leaves the LUN out of the count. Part of a new one may be old.
+    fn forget(&mut self, pointer: &BlockPointer) {
+        if !self.volume.may_be_shared(pointer) {
+            self.unshared = self.unshared.saturating_sub(pointer.fill());
+        }
+    }
+
     /// Trades our reference to a node for one to each of its children.
     async fn take_over(
         &mut self,
@@ -101,6 +114,8 @@ impl TreeUpdate<'_> {
         l1: u64,
     ) -> Result<(), Fault> {
         for (slot, block) in self.dirty.changes_in(l1) {
+            self.forget(&children[slot]);
+            self.unshared += u64::from(block.is_some());
             self.volume.reference(&children[slot], 0, false);
             children[slot] = match block {
                 Some(block) => {

@@ -113,18 +113,18 @@ impl Metadata {
         })
     }
 
-    pub async fn tree(&self, store: &Store, lun: LunId) -> Result<Tree, Damaged> {
-        Ok(self.lun_file.record::<LunRecord>(store, lun.0.into()).await?.tree)
+    pub async fn lun(&self, store: &Store, id: LunId) -> Result<LunRecord, Damaged> {
+        self.lun_file.record(store, id.0.into()).await
     }
 
-    pub async fn set_tree(
+    pub async fn set_lun(
         &mut self,
         writer: &mut Writer,
-        lun: LunId,
-        tree: Tree,
+        id: LunId,
+        record: LunRecord,
     ) -> Result<(), Damaged> {
-        self.lun_file.record_mut::<LunRecord>(writer, lun.0.into()).await?.tree = tree;
-        self.changed.trees.insert(lun, tree);
+        *self.lun_file.record_mut(writer, id.0.into()).await? = record;
+        self.changed.trees.insert(id, record.tree);
         Ok(())
     }
 

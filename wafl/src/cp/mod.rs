@@ -4,6 +4,7 @@ mod changes;
 mod cleaner;
 mod consistency_point;
 mod flexvol;
+mod guarantee;
 mod lun_tree;
 mod metadata;
 mod metafile;

@@ -38,7 +38,7 @@ fn refresh(
 }
 
 impl ConsistencyPoint {
-    pub(super) async fn publish(&mut self) {
+    pub(super) async fn publish(&mut self, promised: u64) {
         let changed = std::mem::take(&mut self.metadata.changed);
         let gone = self.switch_roots(&changed);
         let store = self.writer.store.clone();
@@ -58,7 +58,7 @@ impl ConsistencyPoint {
             }
         }
         self.writer.areas.publish(&store);
-        let space = self.space();
+        let space = self.space(promised);
         self.home.admission.published(space);
         if space.reaping {
             self.home.schedule.want();
@@ -80,10 +80,12 @@ impl ConsistencyPoint {
                 VolumeState {
                     attributes,
                     container: record.container,
-                    shares: record.last_shared > 0,
+                    shares: self.metadata.shares(*id),
+                    has_lost: record.lost > 0,
                 },
             );
         }
+        home.bitmap.set(self.metadata.space.bitmap.tree);
         let mut gone = FxHashSet::default();
         for (&id, &tree) in &changed.trees {
             let Some(entry) = catalog.luns.get(&id) else {
@@ -107,6 +109,9 @@ impl ConsistencyPoint {
             let mut directory = home.shared.directory.write();
             directory.luns = catalog.luns.keys().map(|id| luns[id].lun.clone()).collect();
             directory.snapshots = catalog.snapshots();
+            home.maintenance.scrub_due.set(catalog.scrub_due);
+            home.maintenance.last_scrub.replace(catalog.last_scrub.clone());
+            home.maintenance.wake();
         }
         gone
     }

@@ -71,7 +71,7 @@ impl FlexVol {
     /// Reads indirect blocks that are about to be replaced or dropped, each perhaps from its place
     /// in the SLC. One that is lost is `None`: its children can be neither reached nor freed.
     pub async fn read_nodes(
-        &self,
+        &mut self,
         writer: &Writer,
         nodes: &[(BlockPointer, Option<SlcKey>)],
     ) -> Result<Vec<Option<Page>>, Fault> {
@@ -101,6 +101,7 @@ impl FlexVol {
                 for (pointer, _) in nodes {
                     store.cache.pages.remove(view.key(pointer));
                 }
+                self.record.lost += failed as u64;
                 return Ok(pages.into_iter().map(Result::ok).collect());
             }
             tries += 1;

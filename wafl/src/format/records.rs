@@ -95,14 +95,17 @@ record! { 160,
         pub used: U64,
         /// The CP of the latest snapshot. No block born after it has more than one parent.
         pub last_shared: U64,
-        pub reserved: U64,
+        /// How many indirect blocks have been given up for lost.
+        pub lost: U64,
     }, VolumeRecord
 }
 
 record! { 64,
     pub struct LunRecord {
         pub tree: Tree,
-        pub reserved: [U64; 3],
+        /// At least this many of its data blocks were written since the volume's latest snapshot.
+        pub unshared: U64,
+        pub reserved: [U64; 2],
     }, LunRecord
 }
 

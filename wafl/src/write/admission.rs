@@ -23,6 +23,8 @@ const FUTILE_CPS: u32 = 12;
 #[derive(Clone, Copy, Default)]
 pub struct Space {
     pub live: u64,
+    /// To reserved LUNs, beyond what they hold.
+    pub promised: u64,
     /// In free AAs.
     pub room: u64,
     pub overhead: u64,
@@ -40,6 +42,8 @@ pub struct Demand {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Use {
     Write,
+    /// A write to a LUN whose space is promised.
+    Reserved,
     /// An unmap that a snapshot may keep from freeing anything.
     SharedUnmap,
     Unmap,
@@ -115,9 +119,9 @@ impl Home {
             Verdict::Wait(Stage::Cp)
         };
         let limit = match demand.kind {
-            Use::Write => reserve.size,
-            Use::SharedUnmap => reserve.size + reserve.slack(),
-            Use::Unmap => u64::MAX,
+            Use::Write => reserve.size.saturating_sub(space.promised),
+            Use::SharedUnmap => (reserve.size + reserve.slack()).saturating_sub(space.promised),
+            Use::Reserved | Use::Unmap => u64::MAX,
         };
         if space.live + pending > limit {
             // What is pending may be overwrites, which only a CP can tell.
@@ -133,7 +137,7 @@ impl Home {
             if cps < FUTILE_CPS {
                 return after_cp();
             }
-            if demand.kind == Use::Write
+            if matches!(demand.kind, Use::Write | Use::Reserved)
                 || Reserve::placed(pending) + reserve.last_resort(space.overhead) > space.room
             {
                 return if admission.pending() > 0 { after_cp() } else { Verdict::Full };

@@ -85,22 +85,16 @@ fn try_write(home: &Rc<Home>, mut message: Box<WriteMessage>) -> Option<Box<Writ
 }
 
 fn demand(home: &Home, state: &LunState, message: &WriteMessage) -> Demand {
-    let height = u64::from(state.tree.height);
+    let (height, reserved) = (u64::from(state.tree.height), state.lun.is_reserved());
     match &message.blocks {
         Some(blocks) => {
             let l1s = blocks.len().div_ceil(FANOUT) as u64 + 1;
-            Demand {
-                blocks: blocks.len() as u64 + l1s * height,
-                logged: blocks.len(),
-                kind: Use::Write,
-            }
+            let kind = if reserved { Use::Reserved } else { Use::Write };
+            Demand { blocks: blocks.len() as u64 + l1s * height, logged: blocks.len(), kind }
         }
         None => {
-            let kind = if home.volumes.borrow()[&state.lun.volume_id()].shares {
-                Use::SharedUnmap
-            } else {
-                Use::Unmap
-            };
+            let shares = home.volumes.borrow()[&state.lun.volume_id()].shares;
+            let kind = if shares && !reserved { Use::SharedUnmap } else { Use::Unmap };
             Demand { blocks: 5 + (WIPE_COST + 4) * height, logged: 2, kind }
         }
     }

@@ -1,0 +1,52 @@
+//! Keeps background work out of the hosts' way, and lets it run flat out when there are none.
+
+use std::time::Duration;
+
+use crate::error::Fault;
+use crate::home::Home;
+
+/// It works for this long, and then pauses for `PROBE` to see whether anything else is going on.
+const BURST: Duration = Duration::from_millis(4);
+const PROBE: Duration = Duration::from_micros(500);
+/// If so, it rests this many times as long as it worked.
+const REST: u32 = 5;
+const LONGEST_REST: Duration = Duration::from_millis(500);
+
+pub struct Pace<'a> {
+    home: &'a Home,
+    since: Duration,
+}
+
+impl Pace<'_> {
+    pub fn new(home: &Home) -> Pace<'_> {
+        Pace { home, since: poller::now() }
+    }
+
+    /// Fails once the pool has stopped.
+    pub async fn rest(&mut self) -> Result<(), Fault> {
+        let worked = poller::now() - self.since;
+        if worked >= BURST {
+            // The turn that is running has our own work in it, so let it end first.
+            poller::yield_now().await;
+            let (transfers, busy) = (self.transfers(), poller::load().busy);
+            poller::sleep(PROBE).await;
+            if self.transfers() != transfers || poller::load().busy - busy > PROBE / 10 {
+                poller::sleep((worked * REST).min(LONGEST_REST)).await;
+            }
+            self.since = poller::now();
+        }
+        self.home.fault().map_or(Ok(()), Err)
+    }
+
+    fn transfers(&self) -> u64 {
+        self.home
+            .shared
+            .store
+            .array
+            .status()
+            .drives
+            .iter()
+            .map(|drive| drive.reads + drive.writes)
+            .sum()
+    }
+}
