@@ -8,6 +8,7 @@
 mod drive;
 pub mod driver;
 mod executor;
+mod lock_free;
 mod mailbox;
 pub mod net;
 mod operations;

@@ -1,12 +1,12 @@
 //! Messages between cores.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering, fence};
 
 use crossbeam::queue::SegQueue;
 use tokio::sync::oneshot;
 
 use crate::driver::Doorbell;
+use crate::lock_free::Sleeper;
 
 pub(crate) enum Letter {
     Wake(usize),
@@ -18,20 +18,18 @@ pub(crate) enum Letter {
 pub(crate) struct Mailbox {
     pub index: usize,
     letters: SegQueue<Letter>,
-    asleep: AtomicBool,
+    sleeper: Sleeper,
     doorbell: Doorbell,
 }
 
 impl Mailbox {
     pub fn new(index: usize, doorbell: Doorbell) -> Mailbox {
-        Mailbox { index, letters: SegQueue::new(), asleep: AtomicBool::new(false), doorbell }
+        Mailbox { index, letters: SegQueue::new(), sleeper: Sleeper::default(), doorbell }
     }
 
     pub fn post(&self, letter: Letter) {
         self.letters.push(letter);
-        // With the fence in `may_sleep`: either we see the flag, or the core sees the letter.
-        fence(Ordering::SeqCst);
-        if self.asleep.load(Ordering::Relaxed) && self.asleep.swap(false, Ordering::Relaxed) {
+        if self.sleeper.needs_ringing() {
             (self.doorbell)();
         }
     }
@@ -46,13 +44,12 @@ impl Mailbox {
 
     /// Asks senders to ring the doorbell from now on, and says whether the box is still empty.
     pub fn may_sleep(&self) -> bool {
-        self.asleep.store(true, Ordering::Relaxed);
-        fence(Ordering::SeqCst);
+        self.sleeper.lie_down();
         self.is_empty()
     }
 
     pub fn awake(&self) {
-        self.asleep.store(false, Ordering::Relaxed);
+        self.sleeper.get_up();
     }
 }
 

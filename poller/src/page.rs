@@ -5,15 +5,16 @@
 //! holder of pages has a budget.
 #![allow(unsafe_code)]
 
-use std::alloc::{Layout, alloc_zeroed, handle_alloc_error};
+use std::alloc::{Layout, alloc, handle_alloc_error};
 use std::cell::RefCell;
 use std::ops::Deref;
 use std::ptr::NonNull;
 use std::sync::LazyLock;
-use std::sync::atomic::{AtomicU32, Ordering, fence};
 
 use parking_lot::Mutex;
 use smallvec::SmallVec;
+
+use crate::lock_free::References;
 
 pub const PAGE_SIZE: usize = 4096;
 const SLAB_BYTES: usize = 2 << 20;
@@ -60,14 +61,21 @@ fn refill(list: &mut Vec<Free>) {
     }
     let layout = Layout::from_size_align(SLAB_BYTES, SLAB_BYTES).expect("a valid layout");
     // SAFETY: the layout is not empty.
-    let slab = NonNull::new(unsafe { alloc_zeroed(layout) });
+    let slab = NonNull::new(unsafe { alloc(layout) });
     let slab = slab.unwrap_or_else(|| handle_alloc_error(layout));
+    // SAFETY: the slab is ours, and has this size. A kernel that has no huge page to give, which
+    // would save a miss in the TLB for nearly every block, just ignores the advice.
+    unsafe {
+        libc::madvise(slab.as_ptr().cast(), SLAB_BYTES, libc::MADV_HUGEPAGE);
+        slab.write_bytes(0, SLAB_BYTES);
+    }
     // SAFETY: every index is inside the slab.
     list.extend((1..SLAB_PAGES).rev().map(|index| Free(unsafe { slab.cast().add(index) })));
 }
 
 impl Page {
     /// A page that still holds what its last user left there. Fill it before anyone reads it.
+    #[inline]
     pub fn recycled() -> Page {
         let free = LOCAL.with_borrow_mut(|LocalList(list)| {
             if list.is_empty() {
@@ -76,7 +84,7 @@ impl Page {
             list.pop().expect("the list was refilled")
         });
         let page = Page(free.0);
-        page.count().store(1, Ordering::Relaxed);
+        page.count().begin();
         page
     }
 
@@ -96,8 +104,9 @@ impl Page {
     }
 
     /// The bytes, for changing. They are copied first if the page is shared.
+    #[inline]
     pub fn make_mut(&mut self) -> &mut [u8; PAGE_SIZE] {
-        if self.count().load(Ordering::Acquire) != 1 {
+        if !self.count().is_sole() {
             *self = Page::from_prefix(&self[..]);
         }
         // SAFETY: this is the only reference, and it is borrowed mutably.
@@ -108,17 +117,19 @@ impl Page {
         **self == [0; PAGE_SIZE]
     }
 
-    fn count(&self) -> &AtomicU32 {
+    #[inline]
+    fn count(&self) -> &References {
         let offset = self.0.addr().get() % SLAB_BYTES;
         // SAFETY: slabs are aligned to their size and live for ever, and their first page is an
         // array of counts that is never handed out.
-        unsafe { self.0.byte_sub(offset).cast::<AtomicU32>().add(offset / PAGE_SIZE).as_ref() }
+        unsafe { self.0.byte_sub(offset).cast::<References>().add(offset / PAGE_SIZE).as_ref() }
     }
 }
 
 impl Deref for Page {
     type Target = [u8; PAGE_SIZE];
 
+    #[inline]
     fn deref(&self) -> &Self::Target {
         // SAFETY: the page is initialised, and nobody changes it while it is shared or borrowed.
         unsafe { self.0.as_ref() }
@@ -126,19 +137,18 @@ impl Deref for Page {
 }
 
 impl Clone for Page {
+    #[inline]
     fn clone(&self) -> Page {
-        let before = self.count().fetch_add(1, Ordering::Relaxed);
-        assert!(before < u32::MAX / 2, "a page's reference count overflowed");
+        self.count().gain();
         Page(self.0)
     }
 }
 
 impl Drop for Page {
     fn drop(&mut self) {
-        if self.count().fetch_sub(1, Ordering::Release) != 1 {
+        if !self.count().lose() {
             return;
         }
-        fence(Ordering::Acquire);
         let kept = LOCAL.try_with(|local| {
             let list = &mut local.borrow_mut().0;
             list.push(Free(self.0));

@@ -13,6 +13,7 @@ mod cp;
 mod engine;
 mod error;
 mod format;
+mod gate;
 mod home;
 mod loads;
 mod lun;
@@ -22,6 +23,8 @@ mod pool;
 mod read;
 mod store;
 mod write;
+
+use std::sync::atomic;
 
 pub use cache::CacheStatus;
 pub use catalog::{Change, SnapshotInfo};

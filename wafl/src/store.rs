@@ -1,7 +1,7 @@
 //! What every core needs to read a pool's blocks: its drives, the cache, and which AAs may be read.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 
 use poller::Page;
 use raid::{AaNumber, Array, Pvbn};
@@ -9,9 +9,7 @@ use raid::{AaNumber, Array, Pvbn};
 use crate::cache::{Cache, Space};
 use crate::error::Damaged;
 use crate::format::{Identifier, IdentifierBlock};
-
-/// The stamp of an AA that is free.
-const FREE: u64 = u64::MAX;
+use crate::gate::Gate;
 
 pub struct Store {
     pub array: Array,
@@ -20,10 +18,9 @@ pub struct Store {
     areas: Arc<[AreaGate]>,
 }
 
+#[derive(Default)]
 struct AreaGate {
-    /// The CP in which the AA last began to be filled. An address from before then is stale.
-    opened: AtomicU64,
-    pins: AtomicU32,
+    gate: Gate,
     /// The stripes that published CPs have written.
     filled: AtomicU32,
 }
@@ -37,7 +34,7 @@ pub struct Pin {
 
 impl Drop for Pin {
     fn drop(&mut self) {
-        self.areas[self.area.0 as usize].pins.fetch_sub(1, SeqCst);
+        self.areas[self.area.0 as usize].gate.unpin();
     }
 }
 
@@ -52,9 +49,8 @@ pub struct Written {
 impl Store {
     /// Until the AA table has been read, every address passes for current.
     pub fn new(array: Array, cache: Arc<Cache>) -> Store {
-        let gate = |_| AreaGate { opened: 0.into(), pins: 0.into(), filled: 0.into() };
         Store {
-            areas: (0..array.geometry().areas()).map(gate).collect(),
+            areas: (0..array.geometry().areas()).map(|_| AreaGate::default()).collect(),
             space: cache.new_space(),
             array,
             cache,
@@ -73,31 +69,22 @@ impl Store {
 
     /// Pins an AA unless it is free.
     pub fn pin_area(&self, area: AaNumber) -> Option<Pin> {
-        // We pin and then read the stamp. The allocator has stamped it free before it reads the
-        // pins. So either we see that it is free, or the allocator sees us.
-        let gate = &self.areas[area.0 as usize];
-        gate.pins.fetch_add(1, SeqCst);
-        let pin = Pin { areas: self.areas.clone(), area, opened: gate.opened.load(SeqCst) };
-        (pin.opened != FREE).then_some(pin)
+        let opened = self.areas[area.0 as usize].gate.pin()?;
+        Some(Pin { areas: self.areas.clone(), area, opened })
     }
 
     pub fn mark_free(&self, area: AaNumber) {
-        self.areas[area.0 as usize].opened.store(FREE, SeqCst);
+        self.areas[area.0 as usize].gate.mark_free();
         self.set_filled(area, 0);
     }
 
     /// Starts a free AA's next life, unless something is still reading its last.
     pub fn try_open(&self, area: AaNumber, cp: u64) -> bool {
-        let gate = &self.areas[area.0 as usize];
-        let idle = gate.pins.load(SeqCst) == 0;
-        if idle {
-            gate.opened.store(cp, SeqCst);
-        }
-        idle
+        self.areas[area.0 as usize].gate.try_open(cp)
     }
 
     pub fn set_opened(&self, area: AaNumber, cp: u64) {
-        self.areas[area.0 as usize].opened.store(cp, SeqCst);
+        self.areas[area.0 as usize].gate.set_opened(cp);
     }
 
     pub fn set_filled(&self, area: AaNumber, stripes: u32) {
