@@ -87,10 +87,16 @@ pub(crate) fn is_current(mailbox: &Arc<Mailbox>) -> bool {
 }
 
 /// Starts a task on this core. It runs until it ends or the core stops.
-pub fn spawn(future: impl Future<Output = ()> + 'static) {
+// Inlined, so that a future is built in place. Most of a new one is empty, and dear to copy.
+#[inline(always)]
+pub fn spawn<F: Future<Output = ()> + 'static>(future: F) {
+    let room = with(|core| core.tasks.borrow_mut().spare.take(size_of::<F>()));
+    launch(Task::new(room, future));
+}
+
+fn launch(task: Task) {
     with(|core| {
         let mut tasks = core.tasks.borrow_mut();
-        let task = tasks.spare.task(future);
         let index = tasks.vacant.pop().unwrap_or_else(|| {
             let index = tasks.slots.len();
             let waker = Arc::new(TaskWaker { mailbox: core.mailbox.clone(), index }).into();
@@ -248,9 +254,9 @@ impl State {
         let waker = slot.waker.take().expect("a task does not poll itself");
         drop(tasks);
         if task.poll(&mut Context::from_waker(&waker)).is_ready() {
-            let remains = task.end();
+            let room = task.end();
             tasks = self.tasks.borrow_mut();
-            tasks.spare.keep(remains);
+            tasks.spare.keep(room);
             tasks.vacant.push(index);
         } else {
             tasks = self.tasks.borrow_mut();

@@ -56,6 +56,8 @@ fn drive(core: &Core, mut stop: impl FnMut() -> bool) {
             idle_since = None;
         } else {
             idle_since.get_or_insert_with(Instant::now);
+            // The ring's kernel workers share this CPU, and may hold the very work that we await.
+            std::thread::yield_now();
         }
     }
 }

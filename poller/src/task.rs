@@ -21,23 +21,17 @@ pub struct Task {
     memory: Memory,
 }
 
-/// The memory of a task that has ended.
-pub struct Remains(Box<[MaybeUninit<Line>]>);
+/// Memory that no task is using.
+pub struct Room(Box<[MaybeUninit<Line>]>);
 
 impl Spare {
-    pub fn task<F: Future<Output = ()> + 'static>(&mut self, future: F) -> Task {
-        const { assert!(align_of::<F>() <= align_of::<Line>()) };
-        let lines = size_of::<F>().div_ceil(size_of::<Line>());
+    pub fn take(&mut self, bytes: usize) -> Room {
+        let lines = bytes.div_ceil(size_of::<Line>());
         let spare = self.0.get_mut(lines).and_then(Vec::pop);
-        let memory =
-            NonNull::from(Box::leak(spare.unwrap_or_else(|| Box::new_uninit_slice(lines))));
-        let place = memory.cast::<F>();
-        // SAFETY: the memory is ours alone, and large and aligned enough for an `F`.
-        unsafe { place.write(future) };
-        Task { future: place, memory }
+        Room(spare.unwrap_or_else(|| Box::new_uninit_slice(lines)))
     }
 
-    pub fn keep(&mut self, Remains(memory): Remains) {
+    pub fn keep(&mut self, Room(memory): Room) {
         if self.0.len() <= memory.len() {
             self.0.resize_with(memory.len() + 1, Vec::new);
         }
@@ -46,24 +40,35 @@ impl Spare {
 }
 
 impl Task {
+    #[inline(always)]
+    pub fn new<F: Future<Output = ()> + 'static>(Room(memory): Room, future: F) -> Task {
+        const { assert!(align_of::<F>() <= align_of::<Line>()) };
+        assert!(size_of::<F>() <= size_of_val(&*memory));
+        let memory = NonNull::from(Box::leak(memory));
+        let place = memory.cast::<F>();
+        // SAFETY: the memory is ours alone, and large and aligned enough for an `F`.
+        unsafe { place.write(future) };
+        Task { future: place, memory }
+    }
+
     pub fn poll(&mut self, context: &mut Context<'_>) -> Poll<()> {
         // SAFETY: the future is alive, and stays in its memory until it is dropped.
         unsafe { Pin::new_unchecked(self.future.as_mut()) }.poll(context)
     }
 
     /// Drops the future, which may itself spawn, and so must not happen inside [`Spare::keep`].
-    pub fn end(self) -> Remains {
+    pub fn end(self) -> Room {
         // SAFETY: `ManuallyDrop` keeps `drop` from releasing it again.
         unsafe { std::mem::ManuallyDrop::new(self).release() }
     }
 
     /// # Safety
     /// Call it once, and do not use the task afterwards.
-    unsafe fn release(&mut self) -> Remains {
+    unsafe fn release(&mut self) -> Room {
         // SAFETY: the future is alive until here, and the memory came from `Box::leak`.
         unsafe {
             self.future.drop_in_place();
-            Remains(Box::from_raw(self.memory.as_ptr()))
+            Room(Box::from_raw(self.memory.as_ptr()))
         }
     }
 }

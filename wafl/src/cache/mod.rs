@@ -57,7 +57,18 @@ impl Cache {
     }
 
     pub fn insert(&self, key: PageKey, page: poller::Page, class: Class) {
-        self.pages.insert(key, page, class, self.capacity.saturating_sub(self.slc.len()));
+        self.pages.insert(key, page, class, self.room_for_pages());
+    }
+
+    /// As [`Cache::insert`], for a block that a read has fetched. Data may be turned away.
+    pub fn offer(&self, key: PageKey, page: &poller::Page, class: Class) {
+        if class != Class::Data || self.pages.admits(key, self.room_for_pages()) {
+            self.insert(key, page.clone(), class);
+        }
+    }
+
+    fn room_for_pages(&self) -> usize {
+        self.capacity.saturating_sub(self.slc.len())
     }
 
     pub fn status(&self) -> CacheStatus {

@@ -2,7 +2,8 @@
 //!
 //! Eviction is by FIFO queues, after S3-FIFO, so a hit changes nothing but a counter. New data is
 //! on probation until it is read again. Readahead and indirect blocks have queues of their own, so
-//! that a scan can flush neither the hot set nor the trees.
+//! that a scan can flush neither the hot set nor the trees. Once it is full, a block that a host has
+//! read gets in only at its second miss: hosts cache too, so most are never asked for again.
 
 use std::collections::VecDeque;
 use std::collections::hash_map::Entry as Slot;
@@ -73,7 +74,7 @@ struct Shard {
     /// By class. Entries that were removed stay here until they are met.
     queues: [VecDeque<(PageKey, u32)>; 4],
     counts: [usize; 4],
-    /// Fingerprints of what left probation lately. A block that comes back so soon is hot.
+    /// Fingerprints of what left probation or was turned away. A block that comes back so soon is hot.
     ghosts: Vec<u16>,
     serial: u32,
 }
@@ -115,6 +116,14 @@ impl PageHash {
         shard.counts[entry.class as usize] -= 1;
         shard.compact(entry.class);
         Some(entry.page)
+    }
+
+    /// Whether a block that was just missed is worth a place. If not, the miss is remembered.
+    pub(super) fn admits(&self, key: PageKey, capacity: usize) -> bool {
+        let shard = &mut *self.shard(key).lock();
+        let (ghost, fingerprint) = shard.ghost(key);
+        shard.entries.len() < capacity / self.shards.len()
+            || std::mem::replace(&mut shard.ghosts[ghost], fingerprint) == fingerprint
     }
 
     /// Adds a page, and evicts towards `capacity` pages in all.
@@ -221,6 +230,16 @@ mod tests {
         }
         assert!((0..2500).all(|number| hash.get(key(number)).is_some()));
         assert!(hash.len() <= 4000);
+    }
+
+    #[test]
+    fn a_full_cache_admits_a_block_at_its_second_miss() {
+        let hash = PageHash::new(100);
+        for number in 0..100 {
+            assert!(hash.admits(key(number), 100));
+            hash.insert(key(number), Page::zeroed(), Class::Data, 100);
+        }
+        assert_eq!([hash.admits(key(500), 100), hash.admits(key(500), 100)], [false, true]);
     }
 
     #[test]

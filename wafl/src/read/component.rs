@@ -10,7 +10,7 @@ use poller::{CoreHandle, Drive, Payload};
 use smallvec::SmallVec;
 use tokio::sync::{mpsc, oneshot};
 
-use super::iobuffer::IoBuffers;
+use super::iobuffer::{IoBuffers, recycle};
 use super::{Span, fastpath, legacy};
 use crate::format::LunId;
 use crate::home::Home;
@@ -114,16 +114,17 @@ impl ReadMessage {
 
     /// Runs the WAFL read handler, which may reuse what an earlier run had fetched.
     pub(super) fn resolve(&mut self, home: &Home) -> Attempt<Option<u64>> {
-        let fetched = self.buffers.restart();
+        let mut fetched = self.buffers.restart();
         let state = &home.luns.borrow()[&self.lun];
         let resolved =
             home.resolve(state, self.span.blocks(), (&mut self.loads, &fetched), &mut self.buffers);
         if resolved.is_err() || !self.buffers.is_complete() {
             // The cache has lost other blocks meanwhile. Holding these makes sure that the read ends.
-            for buffer in fetched {
+            for buffer in fetched.drain(..) {
                 buffer.page.into_iter().for_each(|page| self.loads.hold(buffer.key, Ok(page)));
             }
         }
+        recycle(fetched);
         resolved
     }
 

@@ -1,5 +1,6 @@
 //! Iobuffers (*Read paths* §3.1): one request's blocks, private to it while they are read.
 
+use std::cell::RefCell;
 use std::ops::Range;
 
 use poller::timers::{Outcome, Reason, Stage, Trace};
@@ -22,16 +23,34 @@ pub struct IoBuffer {
     after: usize,
 }
 
-pub type Missing = SmallVec<[IoBuffer; 16]>;
+/// Emptied lists, for this thread to use again. Held inline, one would make up most of a read's
+/// future, which is copied at each level of the call.
+const MOST_SPARES: usize = 256;
+thread_local!(static SPARES: RefCell<Vec<Vec<IoBuffer>>> = const { RefCell::new(Vec::new()) });
+
 /// Reads in flight, each for a run of the missing blocks.
-type Reads = SmallVec<[(Range<usize>, DriveRead); 4]>;
+type Reads = SmallVec<[(Range<usize>, DriveRead); 2]>;
 
 #[derive(Default)]
 pub struct IoBuffers {
     present: Pages,
-    pub missing: Missing,
+    pub missing: Vec<IoBuffer>,
     pins: SmallVec<[Pin; 2]>,
     read_ahead: bool,
+}
+
+impl Drop for IoBuffers {
+    fn drop(&mut self) {
+        recycle(std::mem::take(&mut self.missing));
+    }
+}
+
+pub fn recycle(mut list: Vec<IoBuffer>) {
+    if list.capacity() > 0 {
+        list.clear();
+        SPARES
+            .with_borrow_mut(|spares| spares.extend((spares.len() < MOST_SPARES).then_some(list)));
+    }
 }
 
 impl IoBuffers {
@@ -63,6 +82,9 @@ impl IoBuffers {
                 pvbn = Some(current).filter(|pvbn| self.pin(store, *pvbn, cp)).ok_or(moved)?;
             }
             let (checksum, after) = (pointer.checksum(), self.present.len());
+            if self.missing.capacity() == 0 {
+                self.missing = SPARES.with_borrow_mut(Vec::pop).unwrap_or_default();
+            }
             self.missing.push(IoBuffer { key, checksum, pvbn, page: None, after });
         }
         Ok(())
@@ -90,7 +112,7 @@ impl IoBuffers {
     }
 
     /// Empties the buffers for another run of the handler, and gives those that were fetched.
-    pub fn restart(&mut self) -> Missing {
+    pub fn restart(&mut self) -> Vec<IoBuffer> {
         self.present.clear();
         self.pins.clear();
         std::mem::take(&mut self.missing)
@@ -130,15 +152,14 @@ impl IoBuffers {
 
     fn submit(&self, store: &Store) -> Option<Reads> {
         let topology = store.array.topology();
-        let locate =
-            |run: Range<usize>| Some((topology.locate(self.missing[run.start].pvbn)?, run));
-        let located: SmallVec<[_; 4]> = self.runs(store).map(locate).collect::<Option<_>>()?;
-        Some(
-            located
-                .into_iter()
-                .map(|((drive, block), run)| (run.clone(), drive.read(block, run.len())))
-                .collect(),
-        )
+        let (mut located, mut reads) = (SmallVec::<[_; 2]>::new(), Reads::new());
+        for run in self.runs(store) {
+            located.push((topology.locate(self.missing[run.start].pvbn)?, run));
+        }
+        for ((drive, block), run) in located {
+            reads.push((run.clone(), drive.read(block, run.len())));
+        }
+        Some(reads)
     }
 
     /// Waits for all of `reads`, so that none outlives the pins. The pages are not yet verified.
@@ -165,10 +186,10 @@ impl IoBuffers {
         self.missing.iter().all(|buffer| buffer.page.is_some())
     }
 
-    /// Puts the verified pages in the page hash.
+    /// Offers the verified pages to the page hash.
     pub fn insert(&self, store: &Store, class: Class) {
         for IoBuffer { key, page, .. } in &self.missing {
-            store.cache.insert(*key, page.clone().expect("it was verified"), class);
+            store.cache.offer(*key, page.as_ref().expect("it was verified"), class);
         }
     }
 

@@ -11,6 +11,8 @@ use crate::format::{BlockPointer, FANOUT, Fbn, pointers};
 use crate::loads::container_lookup;
 use crate::lun::Lun;
 
+type Pointers = SmallVec<[BlockPointer; 16]>;
+
 /// An error means that nothing was done that matters, and that the legacy path must do the read.
 pub async fn read(lun: &Lun, span: Span, trace: &mut Trace) -> Result<Payload, Reason> {
     let mut buffers = IoBuffers::default();
@@ -28,7 +30,9 @@ pub async fn read(lun: &Lun, span: Span, trace: &mut Trace) -> Result<Payload, R
 /// Finds each block in the page hash, or else where it is on the drives (§4.3).
 fn resolve(lun: &Lun, span: Span, buffers: &mut IoBuffers) -> Result<(), Reason> {
     let (store, volume) = (&lun.pool().store, lun.attributes().volume.space);
-    for pointer in &look_up(lun, span)? {
+    let mut found = Pointers::new();
+    look_up(lun, span, &mut found)?;
+    for pointer in &found {
         if pointer.is_lost() {
             return Err(Reason::Error);
         }
@@ -43,13 +47,13 @@ fn resolve(lun: &Lun, span: Span, buffers: &mut IoBuffers) -> Result<(), Reason>
 
 /// Copies the pointers out of the SLC. All the entries are locked at once, and a write sets its
 /// dirty bits before anyone can see it, so the pointers are those of one instant (§5).
-fn look_up(lun: &Lun, span: Span) -> Result<SmallVec<[BlockPointer; 16]>, Reason> {
+fn look_up(lun: &Lun, span: Span, found: &mut Pointers) -> Result<(), Reason> {
     let (attributes, blocks) = (lun.attributes(), span.blocks());
     let (first, last) = (Fbn(blocks.start), Fbn(blocks.end - 1));
     let mut entries =
         lun.pool().store.cache.slc.lock(SlcKey(attributes.space, first.l1()), last.l1());
     let version = attributes.fresh_version();
-    let mut found = SmallVec::new();
+
     for l1 in first.l1()..=last.l1() {
         let entry = entries.get(l1).ok_or(Reason::Cold)?;
         if Some(entry.version) != version {
@@ -60,7 +64,7 @@ fn look_up(lun: &Lun, span: Span) -> Result<SmallVec<[BlockPointer; 16]>, Reason
         if entry.dirty >> from << (from + FANOUT - 1 - to) != 0 {
             return Err(Reason::Dirty);
         }
-        found.extend_from_slice(&pointers(&entry.page)[from..=to]);
+        pointers(&entry.page)[from..=to].iter().for_each(|pointer| found.push(*pointer));
     }
-    Ok(found)
+    Ok(())
 }
