@@ -35,6 +35,17 @@ impl Default for Tally {
 }
 
 impl Tally {
+    /// Adds another stretch of the same load.
+    pub fn merge(&mut self, other: &Tally) {
+        self.elapsed += other.elapsed;
+        self.busy += other.busy;
+        self.bytes += other.bytes;
+        self.reads += &other.reads;
+        self.writes += &other.writes;
+        self.zero_reads += other.zero_reads;
+        self.longest_write_gap = self.longest_write_gap.max(other.longest_write_gap);
+    }
+
     pub fn requests(&self) -> u64 {
         self.reads.len() + self.writes.len()
     }

@@ -15,7 +15,7 @@ use serde::Serialize;
 use target::api::show_size;
 
 use crate::initiator::Protocol;
-use crate::load::{Latency, Load, Pace, Pattern, Until, Workload};
+use crate::load::{Latency, Load, Pace, Pattern, Tally, Until, Workload};
 use crate::report::{self, Spread, cell, median};
 use crate::rig::{Interval, Rig, Site, Stroop, Target};
 use crate::values;
@@ -28,6 +28,8 @@ const TOP_STEP: f64 = 0.95;
 const STEPS: usize = SHARED_STEPS.len() + OWN_STEPS;
 /// A closed-loop run lasts this many open-loop ones.
 const PEAK_LENGTH: u32 = 3;
+/// How long one path runs before the next has its turn.
+const TURN: Duration = Duration::from_millis(50);
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -149,7 +151,7 @@ pub fn run(args: Args) -> Result<()> {
     let (json, out) = (args.json, args.out.clone());
     report::prepare(&out)?;
     let report = args.rig.clone().run(async move |site| {
-        let steps = Experiment::ALL.len() * Path::ALL.len() * (PEAK_LENGTH as usize + STEPS);
+        let steps = Experiment::ALL.len() * (PEAK_LENGTH as usize + STEPS);
         let progress = report::progress(steps as u64 * u64::from(args.rounds));
         progress.set_message("making and filling a pool");
         let server = Stroop::roomy(&site, args.cache, args.cache * 10, Protocol::Nvme)?;
@@ -175,49 +177,54 @@ async fn measure(args: &Args, server: &Stroop, progress: &ProgressBar) -> Result
     let load = Load::open(server.address(), None).await?;
     load.fill().await?;
     server.settle()?;
-    let point = async |experiment: Experiment, path: Path, round, step: Option<(usize, f64)>| {
-        progress.set_message(format!("{}, {}", experiment.title(), path.name()));
-        let (pace, length) = step.map_or((Pace::Closed, PEAK_LENGTH), |it| (Pace::Open(it.1), 1));
-        let run = |time| load.run(experiment.workload(), pace, Until::Elapsed(time));
-        server.set_read_path(path)?;
-        run(args.seconds * length / 6).await?;
-        let (tally, interval) = server.observe(run(args.seconds * length)).await?;
+    // One point for each path. A machine's speed drifts from second to second, so they are
+    // measured together, in short turns.
+    let measure_all = async |experiment: Experiment, round, step: Option<(usize, [f64; 3])>| {
+        progress.set_message(experiment.title());
+        let length = if step.is_some() { 1 } else { PEAK_LENGTH };
+        let mut sums = Path::ALL.map(|_| (Tally::default(), Interval::default()));
+        let turn = args.seconds.min(TURN);
+        for pass in 0..(args.seconds * length).div_duration_f64(turn).round() as usize {
+            // Each path takes its turn at going first.
+            for path in Path::ALL.into_iter().cycle().skip(pass).take(Path::ALL.len()) {
+                let pace = step.map_or(Pace::Closed, |(_, rates)| Pace::Open(rates[path as usize]));
+                server.set_read_path(path)?;
+                let running = load.run(experiment.workload(), pace, Until::Elapsed(turn));
+                let (tally, interval) = server.observe(running).await?;
+                sums[path as usize].0.merge(&tally);
+                sums[path as usize].1.merge(&interval);
+            }
+        }
         progress.inc(length.into());
-        anyhow::Ok(Point {
+        anyhow::Ok(Path::ALL.into_iter().zip(sums).map(move |(path, (tally, server))| Point {
             experiment,
             path,
             round,
             step: step.map(|(step, _)| step),
-            offered_iops: step.map(|(_, rate)| rate),
+            offered_iops: step.map(|(_, rates)| rates[path as usize]),
             requests: tally.requests(),
             iops: tally.iops(),
             mib_per_second: tally.mib_per_second(),
             client_read_latency: Latency::of(&tally.reads),
             client_write_latency: Latency::of(&tally.writes),
             client_busy: tally.client_busy(),
-            server: interval,
-        })
+            server,
+        }))
     };
-    // Each path takes its turn at going first.
-    let turns = |round: u16| Path::ALL.into_iter().cycle().skip(round.into()).take(Path::ALL.len());
 
     let mut points = Points::default();
     for experiment in Experiment::ALL {
         let warm_up = Until::Elapsed(args.seconds * PEAK_LENGTH);
         load.run(experiment.workload(), Pace::Closed, warm_up).await?;
         for round in 0..args.rounds {
-            for path in turns(round) {
-                points.0.push(point(experiment, path, round, None).await?);
-            }
+            points.0.extend(measure_all(experiment, round, None).await?);
         }
         let peak = |path| median_of(&points.at(experiment, path, None), |point| point.iops);
         let peaks = Path::ALL.map(|path| peak(path).unwrap_or(0.0).max(1.0));
         for round in 0..args.rounds {
             for step in 0..STEPS {
-                for path in turns(round) {
-                    let rate = offered(&peaks, path, step);
-                    points.0.push(point(experiment, path, round, Some((step, rate))).await?);
-                }
+                let rates = Path::ALL.map(|path| offered(&peaks, path, step));
+                points.0.extend(measure_all(experiment, round, Some((step, rates))).await?);
             }
         }
     }

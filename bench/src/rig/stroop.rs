@@ -79,10 +79,10 @@ impl Stroop {
 
     /// Runs `load`, and gives its result with what the server counted meanwhile.
     pub async fn observe<T>(&self, load: impl Future<Output = Result<T>>) -> Result<(T, Interval)> {
-        let (before, cpu) = (self.api.stats_with_histograms()?, self.process.cpu_time()?);
+        let (before, cpu) = (self.api.stats()?, self.process.cpu_time()?);
         let outcome = load.await?;
         let cpu = self.process.cpu_time()? - cpu;
-        let interval = Interval::between(&before, &self.api.stats_with_histograms()?, cpu);
+        let interval = Interval::between(&before, &self.api.stats()?, cpu);
         let state = self.api.pool(POOL)?.state;
         ensure!(state == PoolState::Online, "the scratch pool has become {state:?}");
         Ok((outcome, interval))
@@ -137,7 +137,7 @@ pub struct Interval {
     pub fall_throughs: BTreeMap<Reason, u64>,
     /// The mean time of a read in each stage.
     pub read_stages_us: BTreeMap<Stage, f64>,
-    pub read_p99_us: f64,
+
     pub cps: u64,
     pub core_busy_us: f64,
     pub process_cpu_us: f64,
@@ -150,20 +150,40 @@ fn growth<K: Copy + Ord>(before: &BTreeMap<K, u64>, after: &BTreeMap<K, u64>) ->
 impl Interval {
     fn between(before: &Stats, after: &Stats, cpu: Duration) -> Interval {
         let stages = after.read_latency.means_since(&before.read_latency);
-        let luns = after.luns.first().zip(before.luns.first());
-        let p99_ns =
-            luns.map_or(0, |(after, before)| after.read.since(&before.read).latency.p99_ns);
+
         let cps = |stats: &Stats| stats.pools.iter().map(|pool| pool.cps).sum::<u64>();
         Interval {
             reads: growth(&before.reads, &after.reads),
             outcomes: growth(&before.read_outcomes, &after.read_outcomes),
             fall_throughs: growth(&before.fall_throughs, &after.fall_throughs),
             read_stages_us: stages.into_iter().map(|(stage, nanos)| (stage, nanos / 1e3)).collect(),
-            read_p99_us: p99_ns as f64 / 1e3,
+
             cps: cps(after) - cps(before),
             core_busy_us: (busy(after) - busy(before)).as_secs_f64() * 1e6,
             process_cpu_us: cpu.as_secs_f64() * 1e6,
         }
+    }
+
+    /// Adds another interval.
+    pub fn merge(&mut self, other: &Interval) {
+        fn add<K: Copy + Ord>(sums: &mut BTreeMap<K, u64>, more: &BTreeMap<K, u64>) {
+            more.iter().for_each(|(key, count)| *sums.entry(*key).or_default() += count);
+        }
+        add(&mut self.reads, &other.reads);
+        add(&mut self.outcomes, &other.outcomes);
+        add(&mut self.fall_throughs, &other.fall_throughs);
+        let share = other.read_count() as f64 / self.read_count().max(1) as f64;
+        for (stage, theirs) in &other.read_stages_us {
+            let mean = self.read_stages_us.entry(*stage).or_default();
+            *mean += (theirs - *mean) * share;
+        }
+        self.cps += other.cps;
+        self.core_busy_us += other.core_busy_us;
+        self.process_cpu_us += other.process_cpu_us;
+    }
+
+    fn read_count(&self) -> u64 {
+        self.reads.values().sum()
     }
 
     /// The mean time that a read spent in the server.
@@ -173,11 +193,27 @@ impl Interval {
 
     /// `count` as a percentage of the reads.
     pub fn percent(&self, count: Option<&u64>) -> f64 {
-        100.0 * count.copied().unwrap_or(0) as f64 / self.reads.values().sum::<u64>() as f64
+        100.0 * count.copied().unwrap_or(0) as f64 / self.read_count() as f64
     }
 
     /// The percentage of reads that waited for no drive of their own.
     pub fn hit_percent(&self) -> f64 {
         100.0 - self.percent(self.outcomes.get(&Outcome::Drive))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn merged_means_are_weighted_by_their_reads() {
+        let mut sum = Interval::default();
+        for (reads, mean) in [(100, 10.0), (300, 50.0), (0, 0.0)] {
+            let (reads, read_stages_us) =
+                ([(Path::Legacy, reads)].into(), [(Stage::Wafl, mean)].into());
+            sum.merge(&Interval { reads, read_stages_us, ..Interval::default() });
+        }
+        assert_eq!((sum.read_count(), sum.read_us()), (400, 40.0));
     }
 }
