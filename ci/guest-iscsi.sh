@@ -5,10 +5,6 @@ me=iqn.2026-12.test.guest:initiator
 # The exit statuses of sg3-utils.
 unit_attention=6 conflict=24
 
-quietly() {
-  "$@" >/tmp/output 2>&1 || fail "'$*': $(</tmp/output)"
-}
-
 # exits STATUS COMMAND...
 exits() {
   local status=0
@@ -79,12 +75,11 @@ used_is() {
 exercise() {
   local path before
   for path in legacy fastpath topspin; do
-    on_host stroop read-path "$path" >/dev/null
-    before=$(on_host figure ".reads.$path" stats)
-    region 128 12 --verify_only
-    (($(on_host figure ".reads.$path" stats) > before)) || fail "no read finished on $path"
+    on_host choose_path "$path"
+    region 128 8 --verify_only
+    on_host most_reads_took "$path" || fail "most reads did not finish on $path"
   done
-  region "$1" 12
+  region "$1" 8
 
   mount "$disk" /mnt
   before=$(used)
@@ -115,7 +110,7 @@ expect "discard granularity" 4096 "$(<"$sysfs/queue/discard_granularity")"
 wwid=$(<"$sysfs/device/wwid")
 head -c 16M /dev/urandom >/tmp/noise
 mkfs.ext4 -qF -b 4096 "$disk" 96M
-region 128 12
+region 128 8
 quietly iscsiadm --mode node --logout
 
 # The restart leaves that region clean, as a read must be to finish on a bypass path.

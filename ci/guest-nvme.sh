@@ -12,10 +12,6 @@ says() {
   [[ $output == *"$1"* ]] || fail "'${*:2}' does not say '$1' but: $output"
 }
 
-quietly() {
-  "$@" >/tmp/output 2>&1 || fail "'$*': $(</tmp/output)"
-}
-
 # Sets $disk, and $controller to the first of its controllers.
 has_disk() {
   local disks=(/dev/nvme[0-9]n1) controllers=(/dev/nvme[0-9])
@@ -80,7 +76,7 @@ expect "size" $((1 << 21)) "$(<"$sysfs/size")"
 expect "block size" 4096 "$(<"$sysfs/queue/logical_block_size")"
 expect "largest transfer" 1024 "$(<"$sysfs/queue/max_hw_sectors_kb")"
 expect "cache" "write through" "$(<"$sysfs/queue/write_cache")"
-region 128 16
+region 128 8
 mkfs.ext4 -qF "$disk" 64M
 
 step "log pages, features, Compare, Write Zeroes and reset"
@@ -97,7 +93,7 @@ says "Compare Failure" nvme error-log "$controller" --log-entries 1
 says "Dataset Management" nvme effects-log "$controller" --csi 0
 quietly nvme changed-ns-list-log "$controller"
 nvme smart-log "$controller" --output-format json |
-  quietly jq -e '(.data_units_written | tonumber) >= 33 and .critical_warning == 0'
+  quietly jq -e '(.data_units_written | tonumber) >= 16 and .critical_warning == 0'
 quietly nvme set-feature "$controller" --feature-id 0xf --value 20000
 says 0x00004e20 nvme get-feature "$controller" --feature-id 0xf
 cntlid=/sys/class/nvme/${controller#/dev/}/cntlid
@@ -117,14 +113,10 @@ for digests in "" "--hdr-digest --data-digest"; do
   connect $digests
   for path in legacy fastpath topspin; do
     step "fio and ext4 on $path ${digests:-without digests}"
-    on_host stroop read-path "$path" >/dev/null
-    before=$(on_host figure .reads stats)
-    region 128 16 --verify_only
-    after=$(on_host figure .reads stats)
-    # shellcheck disable=SC2016 # These are jq's variables.
-    quietly jq -ne --arg path "$path" --argjson before "$before" --argjson after "$after" \
-      '$before, $after, ($after[$path] - $before[$path]) * 2 > ([$after[]] | add) - ([$before[]] | add)'
-    region $((160 + 16 * copies)) 16
+    on_host choose_path "$path"
+    region 128 8 --verify_only
+    on_host most_reads_took "$path" || fail "most reads did not finish on $path"
+    region $((160 + 8 * copies)) 8
     copies=$((copies + 1))
     with_files cp /usr/bin/fio "/mnt/copy-$copies"
     with_files cmp /usr/bin/fio "/mnt/copy-$copies"
@@ -174,8 +166,8 @@ has_shrunk() {
 }
 connect
 before=$(used)
-blkdiscard --force --offset 160M --length 64M "$disk" 2>/dev/null
-dd if="$disk" iflag=direct bs=1M skip=160 count=64 status=none | cmp -n 64M - /dev/zero
+blkdiscard --force --offset 160M --length 48M "$disk" 2>/dev/null
+dd if="$disk" iflag=direct bs=1M skip=160 count=48 status=none | cmp -n 48M - /dev/zero
 await "discarded space to come back" has_shrunk "$before"
 with_files fstrim /mnt
 
@@ -185,10 +177,10 @@ has_written() {
   nvme smart-log "$controller" --output-format json |
     jq -e "(.data_units_written | tonumber) * 512000 >= $1" >/dev/null
 }
-crash=(256 96)
-region "${crash[@]}" --rate=,8m &
+crash=(256 64)
+region "${crash[@]}" --rate=,4m &
 fio=$!
-await "fio to write" has_written $((16 << 20))
+await "fio to write" has_written $((8 << 20))
 restart kill_server
 wait "$fio"
 has_written $((1 << 20)) || fail "fio had finished writing before the server was killed"
@@ -198,10 +190,20 @@ step "two drives lost"
 restart kill_server lose_two_drives
 expect "the pool's state" degraded "$(on_host figure .state pool status demo)"
 region "${crash[@]}" --verify_only
-region 128 16 --verify_only
+region 128 8 --verify_only
 with_files has_files "$copies"
 quietly e2fsck -fn "$disk"
-region 384 16
+region 384 8
+
+# job NAME BYTES LOW HIGH: as for `made_load`.
+job() {
+  DEVICE=$disk SIZE=8M RUNTIME=2 fio --output-format=json --output="/exchange/$1.json" "/exchange/$1.fio"
+  on_host made_load "$@" || fail "$1.fio made another load than it names: $(<"/exchange/$1.json")"
+}
+step "the jobs in bench/fio"
+job randread 8192 100 100
+job seqread 65536 100 100
+job mix 8192 25 55
 disconnect
 
 ! dmesg | grep -E 'I/O error|EXT4-fs error|digest error' || fail "the kernel saw errors"

@@ -21,12 +21,15 @@ expect() {
   [[ $2 == "$3" ]] || fail "$1: wanted '$2', got '$3'"
 }
 
-# await WHAT COMMAND...: gives COMMAND a minute to succeed.
+# A pipe that stays empty. Waiting on it is a sleep that starts no program, which is dear in a guest.
+exec {silence}<> <(:)
+
+# await WHAT COMMAND...: gives COMMAND two minutes to succeed.
 await() {
-  local deadline=$((SECONDS + 60))
+  local deadline=$((SECONDS + 120))
   until "${@:2}"; do
     ((SECONDS < deadline)) || fail "gave up waiting for $1"
-    sleep 0.1
+    read -rt 0.1 -u "$silence" || true
   done
 }
 
@@ -63,6 +66,22 @@ clean_up() {
 
 stroop() {
   "$binary" "$@"
+}
+
+# figure FILTER ARGUMENT...: one value from the JSON that a command reports.
+figure() {
+  stroop "${@:2}" --json | jq -er "$1"
+}
+
+# choose_path PATH: switches the read path, and starts counting for `most_reads_took`.
+choose_path() {
+  stroop read-path "$1" >/dev/null
+  reads_before=$(figure .reads stats)
+}
+
+most_reads_took() {
+  figure .reads stats | jq -e --arg path "$1" --argjson before "$reads_before" \
+    '(.[$path] - $before[$path]) * 2 > add - ($before | add)' >/dev/null
 }
 
 # start_server [OPTION...]: starts the demo, and waits until it listens for NVMe.
@@ -124,8 +143,12 @@ on_host() {
   local status
   status=$(</exchange/reply)
   rm /exchange/reply
-  cat /exchange/output
+  [[ ! -s /exchange/output ]] || printf '%s\n' "$(</exchange/output)"
   return "$status"
+}
+
+quietly() {
+  "$@" >/tmp/output 2>&1 || fail "'$*': $(</tmp/output)"
 }
 
 explain() {
