@@ -104,6 +104,8 @@ pub struct PoolStatus {
     /// Seconds since 1970.
     pub scrub_due: u64,
     pub last_scrub: Option<ScrubReport>,
+    /// Beyond repair, by the last scrub or by what a scrub or rebuild has met since.
+    pub lost_blocks: u64,
     /// This and the next three count from when the pool was opened.
     pub consistency_points: u64,
     pub last_cp_micros: u64,
@@ -135,7 +137,11 @@ impl Pool {
     pub async fn status(&self) -> PoolStatus {
         let closed =
             || PoolStatus { fault: Some(Fault::Closed.to_string()), ..PoolStatus::default() };
-        self.0.call(|home| async move { home.status() }).await.unwrap_or_else(closed)
+        let status = async |home: Rc<Home>| PoolStatus {
+            lost_blocks: home.maintenance.lost_blocks(),
+            ..home.status()
+        };
+        self.0.call(status).await.unwrap_or_else(closed)
     }
 
     /// Returns once the change is durable. After `Error::Faulted`, it may or may not have been made.
@@ -166,6 +172,12 @@ impl Pool {
 
     pub async fn remove_spare(&self, path: String) -> Result<(), Error> {
         self.with_array(async move |array| array.remove_spare(&path).await).await
+    }
+
+    /// Reads every drive's labels and roots, and fails those that have lost them. Otherwise nothing
+    /// would notice a drive that goes, or is overwritten, while no host needs it.
+    pub async fn vet_drives(&self) -> Result<(), Error> {
+        self.with_array(async |array| Ok(array.scrub_labels().await.map(drop)?)).await
     }
 
     async fn with_array(

@@ -1,20 +1,26 @@
 //! Turns the blocks that a scrub could not mend into ranges of LUNs.
+//!
+//! Identifiers may be lost along with the blocks, so only the trees can say what is gone. Each of
+//! their blocks that lies in a troubled AA is read from the drives, whatever the cache holds.
 
+use std::cell::RefCell;
+use std::collections::BTreeMap;
 use std::ops::Range;
 
-use poller::Slice;
-use raid::{AaNumber, Pvbn};
-use rustc_hash::FxHashSet;
+use raid::{AaNumber, Findings, Pvbn};
 use serde::{Deserialize, Serialize};
 
+use super::Pace;
 use crate::cache::Class;
 use crate::cp::{BITS_PER_PAGE, bit_of};
-use crate::format::{BLOCK, FANOUT_BITS, Owner, VolumeId, Vvbn, pointers};
+use crate::error::Fault;
+use crate::format::{BLOCK, BlockPointer, FANOUT, FANOUT_BITS, pointers};
 use crate::home::{Home, LunState};
-use crate::loads::{Attempt, Loads, Stop, load};
+use crate::loads::{Attempt, Loads, Stop, VolumeView, load};
+use crate::lun::Lun;
+use crate::store::Pin;
 
-const MOST_BLOCKS: usize = 1 << 16;
-const MOST_RANGES: usize = 100;
+const MOST_RANGES: usize = 10_000;
 
 /// Bytes of a LUN that fail when they are read, until they are written or unmapped.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -25,129 +31,157 @@ pub struct Damage {
     pub bytes: u64,
 }
 
+/// The AAs with stripes that could not be mended or verified, and the live blocks lost in each.
 #[derive(Default)]
-pub struct Lost {
-    /// The live ones.
-    pub blocks: u64,
-    vvbns: FxHashSet<(VolumeId, Vvbn)>,
+pub struct Trouble(RefCell<BTreeMap<AaNumber, u64>>);
+
+/// Blocks of a LUN that hang from one pointer.
+struct Suspect {
+    blocks: Range<u64>,
+    /// Where to read it, and its checksum. Without them it is known to be lost.
+    place: Option<(Pvbn, u64, Pin)>,
 }
 
-impl Lost {
-    /// Notes which of an AA's lost blocks are live, and whose they are.
-    pub async fn identify(&mut self, home: &Home, area: AaNumber, lost: Vec<Pvbn>) {
-        let store = &*home.shared.store;
-        let Some(pin) = store.pin_area(area).filter(|_| !lost.is_empty()) else { return };
-        let mut live = FxHashSet::default();
-        for pvbn in lost {
+impl Trouble {
+    pub fn lost_blocks(&self) -> u64 {
+        self.0.borrow().values().sum()
+    }
+
+    pub fn clear(&self) {
+        self.0.borrow_mut().clear();
+    }
+
+    /// Takes in what a sweep of `area` found, and says how many live blocks are lost there.
+    pub async fn note(&self, home: &Home, area: AaNumber, findings: &Findings) -> u64 {
+        let (store, mut live) = (&*home.shared.store, 0);
+        for &pvbn in &findings.lost {
             let (byte, bit) = bit_of(pvbn);
             let is_live = load(store, |loads| {
                 let pointer =
                     loads.metafile_pointer(store, &home.bitmap.get(), 0, pvbn.0 / BITS_PER_PAGE)?;
                 Ok(loads.metafile_block(store, &pointer)?[byte] & bit != 0)
             });
-            if is_live.await.unwrap_or(true) {
-                live.insert(pvbn);
-            }
+            live += u64::from(is_live.await.unwrap_or(true));
         }
-        self.blocks += live.len() as u64;
-        let mut stripe = 0;
-        while stripe < store.filled(&pin)
-            && self.vvbns.len() < MOST_BLOCKS
-            && let Ok(tetris) = store.read_identifiers(&pin, stripe).await
-        {
-            stripe += tetris.stripes;
-            for (_, identifier) in tetris.blocks.iter().filter(|(pvbn, _)| live.contains(pvbn)) {
-                if let Some(Owner::Volume { volume, vvbn }) = identifier.owner() {
-                    self.vvbns.insert((volume, vvbn));
-                }
-            }
-        }
+        match live + findings.doubtful {
+            0 => self.0.borrow_mut().remove(&area),
+            _ => self.0.borrow_mut().insert(area, live),
+        };
+        live
     }
 
-    /// Walks the trees of the volumes that have lost something, now or before.
-    pub async fn locate(&self, home: &Home) -> Vec<Damage> {
-        let (mut damage, mut slice) = (Vec::<Damage>::new(), Slice::begin());
+    /// Walks the trees of the volumes that may have lost something, now or before.
+    pub async fn locate(&self, home: &Home, pace: &mut Pace<'_>) -> Result<Vec<Damage>, Fault> {
+        let mut damage = Vec::new();
         let luns = home.shared.directory.read().luns.clone();
         for lun in luns {
-            let volume = lun.volume_id();
-            if self.blocks == 0 && !home.volumes.borrow()[&volume].has_lost {
-                continue;
-            }
-            let at = lun.snapshot().map(|snapshot| format!("@{snapshot}")).unwrap_or_default();
-            let (name, end) = (
-                format!("{}/{}{at}", lun.volume(), lun.name()),
-                lun.attributes().info.size / BLOCK,
-            );
-            let mut next = 0;
-            while next < end && damage.len() <= MOST_RANGES {
-                let attempt = |loads: &mut Loads| {
-                    self.examine(
-                        home,
-                        home.luns.borrow().get(&lun.id()).ok_or(Stop::Damaged)?,
-                        next,
-                        loads,
-                    )
-                };
-                let Ok((bad, after)) = load(&home.shared.store, attempt).await else { break };
-                for blocks in bad.into_iter().filter(|blocks| blocks.start < end) {
-                    let (offset, bytes) =
-                        (blocks.start * BLOCK, (blocks.end.min(end) - blocks.start) * BLOCK);
-                    match damage.last_mut() {
-                        Some(last) if last.lun == name && last.offset + last.bytes == offset => {
-                            last.bytes += bytes
-                        }
-                        _ => damage.push(Damage { lun: name.clone(), offset, bytes }),
-                    }
-                }
-                next = after;
-                slice.pause().await;
+            if !self.0.borrow().is_empty() || home.volumes.borrow()[&lun.volume_id()].has_lost {
+                self.walk(home, &lun, pace, &mut damage).await?;
             }
         }
-        damage.truncate(MOST_RANGES);
-        damage
+        Ok(damage)
     }
 
-    /// Looks at the L1 that starts at block `first`, or at the hole or loss above it. Gives the
-    /// blocks there that cannot be read, and the first block after it.
+    async fn walk(
+        &self,
+        home: &Home,
+        lun: &Lun,
+        pace: &mut Pace<'_>,
+        damage: &mut Vec<Damage>,
+    ) -> Result<(), Fault> {
+        let store = &home.shared.store;
+        let at = lun.snapshot().map(|snapshot| format!("@{snapshot}")).unwrap_or_default();
+        let name = format!("{}/{}{at}", lun.volume(), lun.name());
+        let (mut next, end) = (0, lun.attributes().info.size / BLOCK);
+        while next < end && damage.len() < MOST_RANGES {
+            pace.rest().await?;
+            let attempt = |loads: &mut Loads| {
+                let luns = home.luns.borrow();
+                self.examine(home, luns.get(&lun.id()).ok_or(Stop::Damaged)?, next, loads)
+            };
+            // It fails only if the LUN has been deleted.
+            let Ok((suspects, after)) = load(store, attempt).await else { break };
+            for Suspect { blocks, place } in suspects {
+                let blocks = blocks.start.max(next)..blocks.end.min(end);
+                let is_sound = match &place {
+                    _ if blocks.is_empty() => true,
+                    Some((pvbn, checksum, _)) => store.recover(*pvbn, *checksum).await.is_ok(),
+                    None => false,
+                };
+                if is_sound {
+                    continue;
+                }
+                let (offset, bytes) = (blocks.start * BLOCK, (blocks.end - blocks.start) * BLOCK);
+                match damage.last_mut() {
+                    Some(last) if last.lun == name && last.offset + last.bytes == offset => {
+                        last.bytes += bytes
+                    }
+                    _ => damage.push(Damage { lun: name.clone(), offset, bytes }),
+                }
+                next = blocks.end;
+            }
+            next = next.max(after);
+            poller::yield_now().await;
+        }
+        // A block that cannot be read while drives are away is not lost.
+        home.fault().map_or(Ok(()), Err)
+    }
+
+    /// Goes down to the L1 that starts at block `first`, or to the hole or loss above it. Gives the
+    /// suspects on the way and in it, parents first, and the first block after it.
     fn examine(
         &self,
         home: &Home,
         state: &LunState,
         first: u64,
         loads: &mut Loads,
-    ) -> Attempt<(Vec<Range<u64>>, u64)> {
-        let (view, mut pointer) = (home.view(state), state.tree.root);
+    ) -> Attempt<(Vec<Suspect>, u64)> {
+        let (view, mut pointer, mut suspects) = (home.view(state), state.tree.root, Vec::new());
         for level in (1..=state.tree.height).rev() {
             let shift = FANOUT_BITS * level;
-            let end = ((first >> shift) + 1) << shift;
+            let blocks = first..((first >> shift) + 1) << shift;
             let page = match view.block(loads, &pointer, Class::Indirect) {
-                _ if pointer.is_hole() => return Ok((Vec::new(), end)),
-                Err(Stop::Damaged) => return Ok((std::iter::once(first..end).collect(), end)),
+                _ if pointer.is_hole() => return Ok((suspects, blocks.end)),
+                Err(Stop::Damaged) => {
+                    suspects.push(Suspect { blocks: blocks.clone(), place: None });
+                    return Ok((suspects, blocks.end));
+                }
                 page => page?,
             };
+            if first.is_multiple_of(1 << shift) {
+                suspects.extend(self.suspect(&view, loads, &pointer, blocks)?);
+            }
             if level > 1 {
-                pointer = pointers(&page)
-                    [(first >> (shift - FANOUT_BITS)) as usize % pointers(&page).len()];
+                pointer = pointers(&page)[(first >> (shift - FANOUT_BITS)) as usize % FANOUT];
                 continue;
             }
-            let mut bad = Vec::new();
-            for (fbn, child) in (first..).zip(pointers(&page)).filter(|(_, child)| !child.is_hole())
-            {
-                let unmapped = match view.translate(loads, child.vvbn()) {
-                    Err(Stop::Suspend) => return Err(Stop::Suspend),
-                    found => {
-                        found.is_err() && view.store.pin(child.pvbn(), child.birth()).is_none()
-                    }
-                };
-                if child.is_lost()
-                    || unmapped
-                    || self.vvbns.contains(&(state.lun.volume_id(), child.vvbn()))
-                {
-                    bad.push(fbn..fbn + 1);
-                }
+            for (fbn, child) in (first..).zip(pointers(&page)) {
+                suspects.extend(self.suspect(&view, loads, child, fbn..fbn + 1)?);
             }
-            return Ok((bad, end));
         }
-        unreachable!("a LUN's tree has an L1")
+        Ok((suspects, first + FANOUT as u64))
+    }
+
+    /// Finds a block as a read would: by its shortcut, and otherwise by the container map.
+    fn suspect(
+        &self,
+        view: &VolumeView,
+        loads: &mut Loads,
+        pointer: &BlockPointer,
+        blocks: Range<u64>,
+    ) -> Attempt<Option<Suspect>> {
+        if !pointer.is_block() {
+            return Ok(pointer.is_lost().then_some(Suspect { blocks, place: None }));
+        }
+        let pinned = |pvbn, cp| Some((pvbn, pointer.checksum(), view.store.pin(pvbn, cp)?));
+        let place = match pinned(pointer.pvbn(), pointer.birth()) {
+            Some(place) => Some(place),
+            None => match view.translate(loads, pointer.vvbn()) {
+                Err(Stop::Suspend) => return Err(Stop::Suspend),
+                found => found.ok().and_then(|(pvbn, cp)| pinned(pvbn, cp)),
+            },
+        };
+        let is_troubled = |(_, _, pin): &(_, _, Pin)| self.0.borrow().contains_key(&pin.area);
+        Ok(place.as_ref().is_none_or(is_troubled).then_some(Suspect { blocks, place }))
     }
 }

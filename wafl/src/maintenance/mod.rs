@@ -7,11 +7,12 @@ mod pace;
 mod sweep;
 
 use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::time::Duration;
 
 use poller::Signal;
-use raid::{AaNumber, DriveState, Findings};
+use raid::{AaNumber, DriveState};
 use serde::{Deserialize, Serialize};
 
 pub use damage::Damage;
@@ -20,6 +21,7 @@ pub use sweep::{Sweep, sweep};
 
 use crate::cp::Task;
 use crate::error::Error;
+use crate::format::BLOCK;
 use crate::home::Home;
 
 /// How often to look for a failed drive that a spare could stand in for, and for a scrub that is due.
@@ -28,6 +30,8 @@ const TICK: Duration = Duration::from_secs(2);
 const CHECKPOINT: Duration = Duration::from_secs(5);
 /// In seconds, from the end of one scrub to the start of the next.
 pub const SCRUB_INTERVAL: u64 = 30 * 24 * 3600;
+/// The catalog keeps this many damaged ranges. The log gets the rest too.
+const KEPT_RANGES: usize = 100;
 
 /// In allocation areas.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -42,7 +46,7 @@ pub struct ScrubReport {
     pub finished: u64,
     /// Blocks of data, parity, labels and roots that were wrong, and were rewritten.
     pub repaired: u64,
-    /// Blocks in use that parity cannot bring back, and stripes that could not be verified.
+    /// Blocks in use that parity cannot bring back.
     pub lost: u64,
     /// The first of the ranges that cannot be read.
     pub damage: Vec<Damage>,
@@ -55,6 +59,8 @@ pub struct Maintenance {
     /// From the catalog: when the next scrub is due, and what the last one found.
     pub scrub_due: Cell<u64>,
     pub last_scrub: RefCell<Option<ScrubReport>>,
+    /// What has been met since the last scrub ended.
+    trouble: damage::Trouble,
     signal: Signal,
 }
 
@@ -62,6 +68,11 @@ impl Maintenance {
     /// Has it look for work now.
     pub fn wake(&self) {
         self.signal.notify();
+    }
+
+    pub fn lost_blocks(&self) -> u64 {
+        let reported = self.last_scrub.borrow().as_ref().map_or(0, |report| report.lost);
+        reported.max(self.trouble.lost_blocks())
     }
 }
 
@@ -113,32 +124,43 @@ async fn use_spares(home: &Home) {
 
 /// Fills every new drive.
 async fn rebuild(home: &Home) -> Result<(), Error> {
-    let array = &home.shared.store.array;
+    let (store, array) = (&home.shared.store, &home.shared.store.array);
     use_spares(home).await;
+    let (mut new_drives, mut joined) = (Vec::new(), 0);
     while let Some(rebuild) = array.next_rebuild() {
         let (areas, total) = (rebuild.areas(), array.geometry().areas());
-        home.maintenance.rebuild.set(Some(Advance { done: areas.start, total }));
-        // After this CP, every stripe and log record from before the new drives came is either
-        // counted in an AA's fill or needless.
-        home.shared.perform(Task::Sync).await?;
-        let (mut pace, began, mut next) = (Pace::new(home), poller::now(), areas.start);
-        while next < areas.end && poller::now() - began < CHECKPOINT {
-            let findings = sweep(&home.shared.store, AaNumber(next), Sweep::Rebuild, async || {
-                pace.rest().await
-            })
-            .await?;
-            if !findings.lost.is_empty() {
-                tracing::error!(
-                    pool = array.name(),
-                    blocks = findings.lost.len(),
-                    "the rebuild met lost blocks; scrub to see whose"
-                );
-            }
-            next += 1;
-            home.maintenance.rebuild.set(Some(Advance { done: next, total }));
+        let show = |done| home.maintenance.rebuild.replace(Some(Advance { done, total }));
+        if show(areas.start).is_none() {
+            tracing::info!(pool = array.name(), done = areas.start, total, "rebuilding");
         }
-        if next < areas.end {
-            array.advance_rebuild(&rebuild, AaNumber(next)).await?;
+        let drives = array.status().drives.into_iter();
+        let drives = drives.filter(|it| it.state == DriveState::Rebuilding).map(|it| it.uuid);
+        if std::mem::replace(&mut new_drives, drives.collect()) != new_drives {
+            // After this CP, every stripe and log record from before the new drives came is either
+            // counted in an AA's fill or needless. Any CP that stores a block rewrites the bitmap.
+            home.shared.perform(Task::Sync).await?;
+            joined = home.bitmap.get().root.birth();
+        }
+        let (mut pace, began) = (Pace::new(home), poller::now());
+        let (mut next, mut lost) = (AaNumber(areas.start), 0);
+        while next.0 < areas.end && poller::now() - began < CHECKPOINT {
+            // An AA that has been opened since was written to the new drives in the first place.
+            if store.pin_area(next).is_some_and(|pin| pin.opened <= joined) {
+                let findings =
+                    sweep(store, next, Sweep::Rebuild, async || pace.rest().await).await?;
+                lost += home.maintenance.trouble.note(home, next, &findings).await;
+            } else {
+                pace.rest().await?;
+            }
+            next.0 += 1;
+            show(next.0);
+        }
+        if lost > 0 {
+            tracing::error!(pool = array.name(), lost, "a scrub will say whose blocks are lost");
+            home.shared.perform(Task::BeginScrub).await?;
+        }
+        if next.0 < areas.end {
+            array.advance_rebuild(&rebuild, next).await?;
         } else {
             array.finish_rebuild(&rebuild).await?;
             tracing::info!(pool = array.name(), "a rebuild has ended");
@@ -151,24 +173,33 @@ async fn rebuild(home: &Home) -> Result<(), Error> {
 
 async fn scrub(home: &Home) -> Result<(), Error> {
     let (store, array) = (&home.shared.store, &home.shared.store.array);
-    let total = array.geometry().areas();
+    let (pool, total, trouble) =
+        (array.name(), array.geometry().areas(), &home.maintenance.trouble);
     home.maintenance.scrub.set(Some(Advance { done: 0, total }));
-    let mut findings: Findings = array.scrub_labels().await?;
-    let (mut pace, mut lost) = (Pace::new(home), damage::Lost::default());
+    tracing::info!(pool, "scrubbing");
+    // Counted by drive, since identifiers and indirect blocks are repaired as they are read.
+    let repairs = || array.status().drives.into_iter().map(|drive| (drive.uuid, drive.repairs));
+    let before: BTreeMap<_, _> = repairs().collect();
+    array.scrub_labels().await?;
+    let (mut pace, mut doubtful) = (Pace::new(home), 0);
     for area in (0..total).map(AaNumber) {
         rebuild(home).await?;
-        findings += sweep(store, area, Sweep::Scrub, async || pace.rest().await).await?;
-        lost.identify(home, area, std::mem::take(&mut findings.lost)).await;
+        let findings = sweep(store, area, Sweep::Scrub, async || pace.rest().await).await?;
+        trouble.note(home, area, &findings).await;
+        doubtful += findings.doubtful;
         home.maintenance.scrub.set(Some(Advance { done: area.0 + 1, total }));
     }
-    let report = ScrubReport {
-        repaired: findings.repaired,
-        lost: lost.blocks + findings.doubtful,
-        damage: lost.locate(home).await,
-        finished: poller::wall_clock().as_secs(),
-    };
-    tracing::info!(pool = array.name(), report.repaired, report.lost, "a scrub has ended");
-    home.shared.perform(Task::EndScrub(report)).await?;
+    let mut damage = trouble.locate(home, &mut pace).await?;
+    for Damage { lun, offset, bytes } in &damage {
+        tracing::error!(pool, lun, offset, bytes, "damaged beyond repair");
+    }
+    let lost = trouble.lost_blocks().max(damage.iter().map(|range| range.bytes / BLOCK).sum());
+    damage.truncate(KEPT_RANGES);
+    let repaired = repairs().map(|(uuid, now)| now - before.get(&uuid).unwrap_or(&0)).sum();
+    tracing::info!(pool, repaired, lost, doubtful, "a scrub has ended");
+    let finished = poller::wall_clock().as_secs();
+    home.shared.perform(Task::EndScrub(ScrubReport { finished, repaired, lost, damage })).await?;
+    trouble.clear();
     home.maintenance.scrub.set(None);
     Ok(())
 }

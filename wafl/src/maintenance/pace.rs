@@ -8,9 +8,9 @@ use crate::home::Home;
 /// It works for this long, and then pauses for `PROBE` to see whether anything else is going on.
 const BURST: Duration = Duration::from_millis(4);
 const PROBE: Duration = Duration::from_micros(500);
-/// If so, it rests this many times as long as it worked.
-const REST: u32 = 5;
-const LONGEST_REST: Duration = Duration::from_millis(500);
+/// If so, it rests. A burst that ran long did so because hosts had the core, and must not earn a
+/// longer rest, or a busy pool would never be rebuilt.
+const REST: Duration = Duration::from_millis(20);
 
 pub struct Pace<'a> {
     home: &'a Home,
@@ -24,14 +24,13 @@ impl Pace<'_> {
 
     /// Fails once the pool has stopped.
     pub async fn rest(&mut self) -> Result<(), Fault> {
-        let worked = poller::now() - self.since;
-        if worked >= BURST {
+        if poller::now() - self.since >= BURST {
             // The turn that is running has our own work in it, so let it end first.
             poller::yield_now().await;
             let (transfers, busy) = (self.transfers(), poller::load().busy);
             poller::sleep(PROBE).await;
             if self.transfers() != transfers || poller::load().busy - busy > PROBE / 10 {
-                poller::sleep((worked * REST).min(LONGEST_REST)).await;
+                poller::sleep(REST).await;
             }
             self.since = poller::now();
         }
