@@ -26,6 +26,9 @@ pub enum Command {
         #[arg(long, value_name = "BYTES", default_value = "4096")]
         #[arg(value_parser = PossibleValuesParser::new(["4096", "512"]).try_map(|size| size.parse::<u32>()))]
         block_size: u32,
+        /// Set its whole size aside, so that a full pool never refuses its writes
+        #[arg(long)]
+        reserve: bool,
     },
     /// List the LUNs
     List,
@@ -96,8 +99,9 @@ fn lun_size(text: &str) -> Result<u64> {
 pub fn run(command: Command, client: &Client, output: Output) -> Result<()> {
     let one = |lun: &Lun| list(std::slice::from_ref(lun));
     match command {
-        Command::Create { name, size, block_size } => {
-            output.report(&client.create_lun(&NewLun { name, size_bytes: size, block_size })?, one)
+        Command::Create { name, size, block_size, reserve } => {
+            let new = NewLun { name, size_bytes: size, block_size, reserved: reserve };
+            output.report(&client.create_lun(&new)?, one)
         }
         Command::List => output.report(&client.luns()?[..], list),
         Command::Export(export) => {
@@ -180,9 +184,10 @@ fn list(luns: &[Lun]) -> String {
             show_size(lun.size_bytes),
             show_size(lun.used_bytes),
             lun.block_size.to_string(),
+            if lun.reserved { "reserved" } else { "thin" }.into(),
             lun.nvme.as_ref().map_or("-".into(), |export| audience(&export.nvme_hosts)),
             iscsi.unwrap_or("-".into()),
         ]
     };
-    table(["LUN", ">SIZE", ">USED", ">BLOCK", "NVME", "ISCSI"], luns.iter().map(row))
+    table(["LUN", ">SIZE", ">USED", ">BLOCK", "SPACE", "NVME", "ISCSI"], luns.iter().map(row))
 }

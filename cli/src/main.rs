@@ -2,6 +2,7 @@
 
 mod connect;
 mod lun;
+mod offline;
 mod output;
 mod pool;
 mod secret;
@@ -40,7 +41,7 @@ struct Arguments {
 enum Command {
     /// Run the server, in the foreground
     Serve(serve::Serve),
-    /// Create pools of drives, and see how they are
+    /// Create pools of drives, see how they are, and mend them
     #[command(subcommand)]
     Pool(pool::Command),
     /// Create LUNs, and export them to hosts
@@ -55,6 +56,10 @@ enum Command {
     Stats,
     /// Watch the load on LUNs, components, cores and drives
     Top,
+    /// Audit a pool that no server has open, without writing; the status is 0 only if it is sound
+    Check(offline::Check),
+    /// Print the labels, roots and trees on drives that no server has open
+    Inspect(offline::Inspect),
     /// Make load, and compare read paths and targets
     #[command(subcommand)]
     Bench(bench::Command),
@@ -95,6 +100,8 @@ fn run(Arguments { dir, json, command }: Arguments) -> Result<()> {
         }
         Command::Stats => output.report(&client()?.stats()?, stats::tables),
         Command::Top => top::run(&client()?, output),
+        Command::Check(check) => check.run(output),
+        Command::Inspect(inspect) => inspect.run(output),
         Command::Bench(command) => bench::run(command),
     }
 }

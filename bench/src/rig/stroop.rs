@@ -52,7 +52,8 @@ impl Stroop {
         })?;
         let api = Client::new(dir);
         process.await_start(|| Ok(api.pools()?))?;
-        let pool = api.create_pool(&NewPool { name: POOL.to_owned(), drives, force: false })?;
+        let pool =
+            api.create_pool(&NewPool { name: POOL.to_owned(), drives, ..NewPool::default() })?;
         let lun_bytes = lun_bytes(pool.size_bytes).next_multiple_of(MIB);
         let address = export(&api, lun_bytes, protocol)?;
         Ok(Stroop {
@@ -73,7 +74,12 @@ impl Stroop {
     pub fn settle(&self) -> Result<()> {
         // A change is durable when it returns, and it is a CP that makes it so.
         let name = format!("{POOL}/scratch/settle").parse()?;
-        let lun = self.api.create_lun(&NewLun { name, size_bytes: MIB, block_size: 4096 })?;
+        let lun = self.api.create_lun(&NewLun {
+            name,
+            size_bytes: MIB,
+            block_size: 4096,
+            reserved: false,
+        })?;
         Ok(self.api.delete_lun(&lun.name).map(drop)?)
     }
 
@@ -91,7 +97,8 @@ impl Stroop {
 
 fn export(api: &Client, size_bytes: u64, protocol: Protocol) -> Result<Address> {
     let name = format!("{POOL}/scratch/lun").parse()?;
-    let name = api.create_lun(&NewLun { name, size_bytes, block_size: 4096 })?.name;
+    let name =
+        api.create_lun(&NewLun { name, size_bytes, block_size: 4096, reserved: false })?.name;
     let access = Access {
         nvme: Some(NvmeAccess { hosts: Hosts::Any }),
         iscsi: Some(IscsiAccess { hosts: Hosts::Any, chap: None, mutual_chap: None }),

@@ -14,7 +14,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::{Access, Error, Lun, LunName, NewLun, NewPool, Pool, Protocol, ReadPath, Stats};
-use super::{check_name, socket};
+use super::{Import, NewSpare, OldSpare, Replacement, check_name, socket};
 
 /// Longer than a change takes even when drives time out under it.
 const PATIENCE: Duration = Duration::from_secs(120);
@@ -56,12 +56,43 @@ impl Client {
     }
 
     pub fn pool(&self, name: &str) -> Result<Pool> {
-        check_name("pool", name)?;
-        self.call(Method::GET, &format!("pools/{name}"), None::<()>)
+        self.on_pool(Method::GET, name, "", None::<()>)
     }
 
     pub fn create_pool(&self, pool: &NewPool) -> Result<Pool> {
         self.call(Method::POST, "pools", Some(pool))
+    }
+
+    /// Gives the pool as it last was.
+    pub fn destroy_pool(&self, name: &str) -> Result<Pool> {
+        self.on_pool(Method::DELETE, name, "", None::<()>)
+    }
+
+    /// Gives the pool as it last was.
+    pub fn export_pool(&self, name: &str) -> Result<Pool> {
+        self.on_pool(Method::POST, name, "/export", None::<()>)
+    }
+
+    pub fn import_pool(&self, name: &str, import: &Import) -> Result<Pool> {
+        self.on_pool(Method::POST, name, "/import", Some(import))
+    }
+
+    /// Returns once the rebuild has begun.
+    pub fn replace(&self, pool: &str, replacement: &Replacement) -> Result<Pool> {
+        self.on_pool(Method::POST, pool, "/replace", Some(replacement))
+    }
+
+    /// Returns once the scrub has begun.
+    pub fn scrub(&self, pool: &str) -> Result<Pool> {
+        self.on_pool(Method::POST, pool, "/scrub", None::<()>)
+    }
+
+    pub fn add_spare(&self, pool: &str, spare: &NewSpare) -> Result<Pool> {
+        self.on_pool(Method::POST, pool, "/add-spare", Some(spare))
+    }
+
+    pub fn remove_spare(&self, pool: &str, spare: &OldSpare) -> Result<Pool> {
+        self.on_pool(Method::POST, pool, "/remove-spare", Some(spare))
     }
 
     pub fn luns(&self) -> Result<Vec<Lun>> {
@@ -106,6 +137,17 @@ impl Client {
     /// With each LUN's histograms, for [`Traffic::since`](super::Traffic::since).
     pub fn stats_with_histograms(&self) -> Result<Stats> {
         self.call(Method::GET, "stats?histograms=true", None::<()>)
+    }
+
+    fn on_pool(
+        &self,
+        method: Method,
+        name: &str,
+        action: &str,
+        body: Option<impl Serialize>,
+    ) -> Result<Pool> {
+        check_name("pool", name)?;
+        self.call(method, &format!("pools/{name}{action}"), body)
     }
 
     fn call<T: DeserializeOwned>(

@@ -5,6 +5,7 @@
 mod client;
 mod name;
 mod objects;
+mod pool;
 mod size;
 pub(crate) mod socket;
 mod stats;
@@ -12,5 +13,6 @@ mod stats;
 pub use client::{Client, ClientError};
 pub use name::{LONGEST_NAME, LunName, check_name};
 pub use objects::*;
+pub use pool::*;
 pub use size::{parse_size, show_size};
 pub use stats::*;

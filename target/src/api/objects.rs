@@ -1,8 +1,7 @@
-//! Pools, LUNs, exports and errors, as JSON.
+//! LUNs, exports and errors, as JSON.
 
 use std::fmt;
 use std::net::SocketAddr;
-use std::path::PathBuf;
 
 use poller::timers::Path;
 use serde::{Deserialize, Serialize};
@@ -28,6 +27,7 @@ pub enum Code {
     InUse,
     /// A drive holds something that only `force` may overwrite.
     NotBlank,
+    NoSpace,
     /// The pool is faulted, or the server is stopping.
     Unavailable,
     #[serde(other)]
@@ -48,63 +48,14 @@ pub struct ReadPath {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct NewPool {
-    pub name: String,
-    /// Absolute paths.
-    pub drives: Vec<PathBuf>,
-    #[serde(default)]
-    pub force: bool,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Pool {
-    pub name: String,
-    pub uuid: Uuid,
-    pub state: PoolState,
-    /// Why it is faulted.
-    pub fault: Option<String>,
-    /// Without parity. Both are zero for a pool that could not be opened.
-    pub size_bytes: u64,
-    pub used_bytes: u64,
-    pub drives: Vec<Drive>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum PoolState {
-    Online,
-    Degraded,
-    Faulted,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Drive {
-    /// Where it was last seen.
-    pub path: String,
-    pub state: DriveState,
-    /// Its RAID group. A log drive has none, nor does any drive of a pool that could not be opened.
-    pub group: Option<usize>,
-    pub read_errors: u64,
-    pub write_errors: u64,
-    pub checksum_errors: u64,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum DriveState {
-    Online,
-    Rebuilding,
-    Missing,
-    Failed,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
 pub struct NewLun {
     pub name: LunName,
     pub size_bytes: u64,
     #[serde(default = "default_block_size")]
     pub block_size: u32,
+    /// Guarantees its space.
+    #[serde(default)]
+    pub reserved: bool,
 }
 
 fn default_block_size() -> u32 {
@@ -118,6 +69,7 @@ pub struct Lun {
     pub size_bytes: u64,
     pub used_bytes: u64,
     pub block_size: u32,
+    pub reserved: bool,
     #[serde(flatten)]
     pub nvme: Option<NvmeExport>,
     #[serde(flatten)]

@@ -74,7 +74,12 @@ pub async fn finish(service: &Service, folder: &mut Folder) -> Result<(), Error>
         let what = format!("cannot make the demo's files in {:?}", drives_dir(folder));
         make_files(folder).map_err(failed(&what))?;
         // The files can hold only the labels of an attempt that was cut short.
-        let new = NewPool { name: POOL.into(), drives: drive_paths(folder), force: true };
+        let new = NewPool {
+            name: POOL.into(),
+            drives: drive_paths(folder),
+            force: true,
+            ..NewPool::default()
+        };
         creation::create_pool(service, folder, &new).await?;
     }
     let nvme = Some(NvmeAccess { hosts: Hosts::Any });
@@ -84,7 +89,8 @@ pub async fn finish(service: &Service, folder: &mut Folder) -> Result<(), Error>
     {
         let name = LunName { pool: POOL.into(), volume: "vol".into(), lun: lun.into() };
         let make = async move |service: Service| {
-            let new = NewLun { name: name.clone(), size_bytes: LUN_BYTES, block_size };
+            let new =
+                NewLun { name: name.clone(), size_bytes: LUN_BYTES, block_size, reserved: false };
             let lun = match service.lun(&name) {
                 Ok(lun) => lun,
                 Err(_) => service.create_lun(new).await?,

@@ -152,6 +152,7 @@ fn status_of(error: &Error) -> StatusCode {
         Code::Invalid => StatusCode::BAD_REQUEST,
         Code::NotFound => StatusCode::NOT_FOUND,
         Code::Exists | Code::InUse | Code::NotBlank => StatusCode::CONFLICT,
+        Code::NoSpace => StatusCode::INSUFFICIENT_STORAGE,
         Code::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
         Code::Failed => StatusCode::INTERNAL_SERVER_ERROR,
     }

@@ -7,6 +7,7 @@ use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::{DirBuilderExt, FileTypeExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
+use raid::DriveState;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
@@ -77,7 +78,7 @@ impl Folder {
         &self.path
     }
 
-    pub fn list_path(&self) -> PathBuf {
+    fn list_path(&self) -> PathBuf {
         self.path.join(LIST)
     }
 
@@ -106,6 +107,38 @@ impl Folder {
             Some(old) => *old = pool,
             None => known.pools.push(pool),
         })
+    }
+
+    /// Adds a place to look for a pool's drives. Do it before the drive there gets a label.
+    pub fn add_place(&mut self, name: &str, path: &Path) -> Result<(), Error> {
+        let drive = self.describe(path);
+        self.update(|known| {
+            for pool in known.pools.iter_mut().filter(|pool| pool.name == name) {
+                if !pool.drives.iter().any(|listed| listed.path == drive.path) {
+                    pool.drives.push(drive.clone());
+                }
+            }
+        })
+    }
+
+    /// Lists an open pool's drives and spares, and no former ones. The missing keep their entries,
+    /// since the paths in the labels may be another machine's or another folder's.
+    pub fn follow(&mut self, array: &raid::Array) -> Result<(), Error> {
+        let status = array.status();
+        let members = status.drives.iter().map(|it| (&it.path, it.state != DriveState::Missing));
+        let all = members.chain(status.spares.iter().map(|it| (&it.path, it.present)));
+        let all: Vec<(&Path, bool)> = all.map(|(path, found)| (path.as_ref(), found)).collect();
+        let mut before = self.pool(array.name()).map(|it| it.drives.clone()).unwrap_or_default();
+        let mut drives = Vec::new();
+        for &(path, found) in &all {
+            match before.iter().position(|drive| self.locate(drive) == path) {
+                Some(at) => drives.push(before.remove(at)),
+                None if found => drives.push(self.describe(path)),
+                None => {}
+            }
+        }
+        drives.extend(before.into_iter().take(all.len() - drives.len()));
+        self.remember(KnownPool { name: array.name().into(), uuid: Some(array.uuid()), drives })
     }
 
     pub fn forget(&mut self, name: &str) -> Result<(), Error> {

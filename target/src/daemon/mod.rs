@@ -3,13 +3,17 @@
 //! All of this runs on the calling thread, under tokio-uring. The cores have threads of their own.
 
 mod creation;
+mod custody;
 mod demo;
+mod drives;
 mod http;
 mod known;
 mod machine;
 mod opening;
 mod routes;
 mod signature;
+mod vetting;
+mod watch;
 
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, SocketAddr};
@@ -91,8 +95,12 @@ async fn run(
         let stop = async {
             select(pin!(term.recv()), pin!(int.recv())).await;
         };
+        tokio_uring::spawn(watch::open_pools(control.clone()));
+        let revival = tokio_uring::spawn(watch::faulted_pools(control.clone()));
         select(pin!(http::serve(listener, control.clone())), pin!(stop)).await;
         tracing::info!("stopping");
+        let _no_pool_is_being_reopened = control.folder.lock().await;
+        revival.abort();
     }
     // A socket that stays behind refuses connections, and the next server replaces it.
     let _ = std::fs::remove_file(socket);
@@ -106,8 +114,9 @@ async fn start(options: &Options, control: &mut Control) -> Result<(), Error> {
     if options.demo {
         demo::review(service, folder).await?;
     }
-    control.unopened = opening::open_known(service, folder).await?;
-    if options.demo && !control.unopened.contains_key(demo::POOL) {
+    let unopened = control.unopened.get_mut();
+    *unopened = opening::open_known(service, folder).await?;
+    if options.demo && !unopened.contains_key(demo::POOL) {
         demo::finish(service, folder).await?;
     }
     let nvme = bind(Protocol::Nvme, (options.listen, options.nvme_port).into()).await?;

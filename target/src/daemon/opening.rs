@@ -69,19 +69,15 @@ pub async fn open_known(
     }
 
     let mut unopened = BTreeMap::new();
-    for (missing, known, Sighting { uuid, paths, .. }) in sought {
+    for (missing, known, seen) in sought {
         let name = known.name.clone();
         let absent: Vec<PathBuf> = missing.iter().map(|drive| folder.locate(drive)).collect();
-        match open(service, &name, uuid, &paths, &absent).await {
+        match open(service, &seen, &absent, false).await {
             Ok(pool) => {
-                service.call(async |service| service.add_pool(pool).await).await;
                 if known.uuid.is_none() {
-                    folder.remember(KnownPool { uuid: Some(uuid), ..known })?;
+                    folder.remember(KnownPool { uuid: Some(seen.uuid), ..known })?;
                 }
-                match service.pool(&name).await?.state {
-                    PoolState::Online => tracing::info!(pool = name, "online"),
-                    _ => tracing::warn!(pool = name, missing = ?absent, "degraded"),
-                }
+                serve(service, folder, pool).await;
             }
             Err(error) if error.code == Code::InUse => {
                 return Err(Code::InUse.error(format!("cannot open the pool {name}: {error}")));
@@ -89,11 +85,25 @@ pub async fn open_known(
             Err(_) if known.uuid.is_none() => abandon(folder, &known)?,
             Err(error) => {
                 tracing::error!(pool = name, missing = ?absent, "faulted: {error}");
-                unopened.insert(name.clone(), faulted(name, uuid, &error, &paths, &absent));
+                unopened.insert(name, faulted(&seen, &absent, &error));
             }
         }
     }
     Ok(unopened)
+}
+
+/// Gives an opened pool, which must be listed, to its hosts.
+pub async fn serve(service: &Service, folder: &mut Folder, pool: wafl::Pool) {
+    if let Err(error) = folder.follow(pool.array()) {
+        tracing::warn!("{error}");
+    }
+    let (name, mut out) = (pool.name().to_owned(), pool.array().status().drives);
+    out.retain(|drive| drive.state != raid::DriveState::Online);
+    service.call(async |service| service.add_pool(pool).await).await;
+    match Vec::from_iter(out.iter().map(|drive| &drive.path)) {
+        out if out.is_empty() => tracing::info!(pool = name, "online"),
+        out => tracing::warn!(pool = name, ?out, "degraded"),
+    }
 }
 
 /// Nobody has been told that this pool exists, so it holds nothing.
@@ -104,7 +114,7 @@ fn abandon(folder: &mut Folder, known: &KnownPool) -> Result<(), Error> {
 
 /// Looks where drives were last seen, and further only if some are not there. Gives nothing for a
 /// pool whose creation did not label every drive.
-async fn find(service: &Service, folder: &Folder, known: &KnownPool) -> Option<Sighting> {
+pub async fn find(service: &Service, folder: &Folder, known: &KnownPool) -> Option<Sighting> {
     let mut places: Vec<PathBuf> = known.drives.iter().map(|drive| folder.locate(drive)).collect();
     let Some(uuid) = known.uuid else {
         let whole = |seen: &Sighting| seen.name == known.name && seen.paths.len() == places.len();
@@ -112,7 +122,8 @@ async fn find(service: &Service, folder: &Folder, known: &KnownPool) -> Option<S
     };
     let look = async |places: &[PathBuf]| {
         let ours = survey(service, places).await.into_iter().find(|seen| seen.uuid == uuid);
-        ours.unwrap_or(Sighting { name: known.name.clone(), uuid, paths: Vec::new() })
+        let paths = ours.map(|seen| seen.paths).unwrap_or_default();
+        Sighting { name: known.name.clone(), uuid, paths }
     };
     let seen = look(&places).await;
     let missing = missing(folder, known, &seen.paths);
@@ -134,12 +145,18 @@ fn missing(folder: &Folder, known: &KnownPool, found: &[PathBuf]) -> Vec<KnownDr
     vacant.take(known.drives.len().saturating_sub(found.len())).cloned().collect()
 }
 
-async fn open(
+/// Where the drives were that have not been found.
+pub fn absent(folder: &Folder, seen: &Sighting) -> Vec<PathBuf> {
+    let gone = folder.pool(&seen.name).map(|known| missing(folder, known, &seen.paths));
+    gone.iter().flatten().map(|drive| folder.locate(drive)).collect()
+}
+
+/// `force` opens a group of which only half the drives are here.
+pub async fn open(
     service: &Service,
-    name: &str,
-    uuid: Uuid,
-    paths: &[PathBuf],
+    Sighting { name, uuid, paths }: &Sighting,
     absent: &[PathBuf],
+    force: bool,
 ) -> Result<wafl::Pool, Error> {
     // A drive that is left out once needs a rebuild, which is too high a price for a wrong mode.
     let denied = |path: &&PathBuf| {
@@ -154,39 +171,50 @@ async fn open(
     }
     // The labels are read again, since only now can nobody else be writing them.
     let found = service.call(async |_| raid::scan(drives).await.pools).await;
-    let found = found.into_iter().find(|found| found.uuid() == uuid);
-    let found = found.ok_or_else(|| Code::Failed.error("none of its drives is there"))?;
+    let found = found.into_iter().find(|found| found.uuid() == *uuid);
+    let found = found.ok_or_else(no_drives)?;
     if found.name() != name {
         return Err(Code::Failed.error(format!("its labels name it {:?}", found.name())));
     }
-    let opened = service.engine().open_pool(found, false).await;
-    opened.map_err(|error| Code::Failed.error(error.to_string()))
+    service.engine().open_pool(found, force).await.map_err(|error| match error {
+        wafl::Error::Raid(raid::Error::NoMajority { .. }) => {
+            Code::Failed.error(format!("{error}, with `stroop pool import {name} --force`"))
+        }
+        _ => Code::Failed.error(error.to_string()),
+    })
 }
 
-fn faulted(
-    name: String,
-    uuid: Uuid,
-    error: &Error,
-    found: &[PathBuf],
-    absent: &[PathBuf],
-) -> api::Pool {
+/// Whether enough current drives are there. It locks nothing and writes nothing.
+pub async fn rehearse(service: &Service, seen: &Sighting) -> Result<(), Error> {
+    let drives = seen.paths.iter().filter_map(|path| machine::peek(path).ok()).collect();
+    let uuid = seen.uuid;
+    let elect = async move |_| {
+        let found = raid::scan(drives).await.pools.into_iter().find(|it| it.uuid() == uuid);
+        let opened = raid::Array::open_read_only(found.ok_or_else(no_drives)?).await;
+        opened.map(drop).map_err(|error| Code::Failed.error(error.to_string()))
+    };
+    service.call(elect).await
+}
+
+fn no_drives() -> Error {
+    Code::Failed.error("none of its drives is there")
+}
+
+/// How a pool that is not open is shown.
+pub fn faulted(seen: &Sighting, absent: &[PathBuf], error: &Error) -> api::Pool {
     let drive = |path: &PathBuf, state| api::Drive {
         path: path.display().to_string(),
         state,
-        group: None,
-        read_errors: 0,
-        write_errors: 0,
-        checksum_errors: 0,
+        ..api::Drive::default()
     };
-    let found = found.iter().map(|path| drive(path, DriveState::Online));
+    let found = seen.paths.iter().map(|path| drive(path, DriveState::Online));
     let absent = absent.iter().map(|path| drive(path, DriveState::Missing));
     api::Pool {
-        name,
-        uuid,
+        name: seen.name.clone(),
+        uuid: seen.uuid,
         state: PoolState::Faulted,
         fault: Some(error.to_string()),
-        size_bytes: 0,
-        used_bytes: 0,
         drives: found.chain(absent).collect(),
+        ..api::Pool::default()
     }
 }

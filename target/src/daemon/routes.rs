@@ -1,5 +1,6 @@
 //! The routes of the management API.
 
+use std::cell::RefCell;
 use std::collections::BTreeMap;
 
 use hyper::http::request::Parts;
@@ -7,8 +8,8 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::sync::Mutex;
 
-use super::creation;
 use super::known::Folder;
+use super::{creation, custody, drives};
 use crate::api::{self, Code, Error, LunName, NewLun, Protocol, ReadPath, check_name};
 use crate::service::Service;
 
@@ -16,10 +17,10 @@ use crate::service::Service;
 pub struct Control {
     pub service: Service,
     pub cpus: Vec<usize>,
-    /// Held while a pool is being created.
+    /// Held through each change to the set of pools or to their drives.
     pub folder: Mutex<Folder>,
-    /// Known pools that could not be opened.
-    pub unopened: BTreeMap<String, api::Pool>,
+    /// Known pools that are not open.
+    pub unopened: RefCell<BTreeMap<String, api::Pool>>,
 }
 
 pub async fn route(control: &Control, head: &Parts, body: &[u8]) -> Result<String, Error> {
@@ -35,11 +36,16 @@ pub async fn route(control: &Control, head: &Parts, body: &[u8]) -> Result<Strin
             creation::create_pool(service, &mut *control.folder.lock().await, &new).await?;
             json(control.pool(&new.name).await?)
         }
+        ("POST", "pools", Some(rest), None) => match rest.split_once('/') {
+            Some((name, action)) => json(act_on_pool(control, name, action, body).await?),
+            None => Err(no_route(head)),
+        },
+        ("DELETE", "pools", Some(name), None) => json(custody::destroy(control, name).await?),
         ("GET", "luns", None, None) => json(service.luns()),
         ("GET", "luns", Some(name), None) => json(service.lun(&control.lun_name(name)?)?),
         ("POST", "luns", None, None) => {
             let new: NewLun = parse(body)?;
-            control.check_opened(&new.name)?;
+            control.check_opened(&new.name.pool)?;
             json(service.call(async |service| service.create_lun(new).await).await?)
         }
         ("DELETE", "luns", Some(name), None) => {
@@ -67,37 +73,73 @@ pub async fn route(control: &Control, head: &Parts, body: &[u8]) -> Result<Strin
             let histograms = query == Some("histograms=true");
             json(service.stats(&control.cpus, histograms).await)
         }
-        (method, ..) => Err(Code::NotFound.error(format!(
-            "there is no route {method} {}: the routes are /v1/pools, /v1/luns, /v1/exports, \
-             /v1/read-path and /v1/stats",
-            head.uri
-        ))),
+        _ => Err(no_route(head)),
     }
 }
 
+fn no_route(Parts { method, uri, .. }: &Parts) -> Error {
+    Code::NotFound.error(format!(
+        "there is no route {method} {uri}: the routes are /v1/pools, /v1/luns, /v1/exports, \
+         /v1/read-path and /v1/stats"
+    ))
+}
+
+async fn act_on_pool(
+    control: &Control,
+    name: &str,
+    action: &str,
+    body: &[u8],
+) -> Result<api::Pool, Error> {
+    check_name("pool", name)?;
+    match action {
+        "scrub" | "export" if !body.is_empty() && parse::<Nothing>(body).is_err() => {
+            return Err(Code::Invalid.error(format!("{action} takes no keys")));
+        }
+        "export" => return custody::export(control, name).await,
+        "import" => custody::import(control, name, parse(body)?).await?,
+        "scrub" => drives::scrub(control, name).await?,
+        "replace" => drives::replace(control, name, parse(body)?).await?,
+        "add-spare" => drives::add_spare(control, name, parse(body)?).await?,
+        "remove-spare" => drives::remove_spare(control, name, parse(body)?).await?,
+        _ => {
+            return Err(Code::NotFound.error(format!(
+                "a pool has no action {action:?}: the actions are replace, scrub, add-spare, \
+                 remove-spare, export and import"
+            )));
+        }
+    }
+    control.pool(name).await
+}
+
+#[derive(serde::Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Nothing {}
+
 impl Control {
     async fn pools(&self) -> Vec<api::Pool> {
-        let mut pools = self.service.pools().await;
-        pools.extend(self.unopened.values().cloned());
-        pools.sort_by(|a, b| a.name.cmp(&b.name));
-        pools
+        let before = self.unopened.borrow().clone();
+        let open = self.service.pools().await.into_iter().map(|pool| (pool.name.clone(), pool));
+        // A pool that is being reopened may be in both, and must not fall between them.
+        let all = before.into_iter().chain(open).chain(self.unopened.borrow().clone());
+        all.collect::<BTreeMap<_, _>>().into_values().collect()
     }
 
-    async fn pool(&self, name: &str) -> Result<api::Pool, Error> {
+    pub async fn pool(&self, name: &str) -> Result<api::Pool, Error> {
         check_name("pool", name)?;
-        match self.unopened.get(name) {
-            Some(pool) => Ok(pool.clone()),
+        let unopened = self.unopened.borrow().get(name).cloned();
+        match unopened {
+            Some(pool) => Ok(pool),
             None => self.service.pool(name).await,
         }
     }
 
     fn lun_name(&self, text: &str) -> Result<LunName, Error> {
-        let name = text.parse()?;
-        self.check_opened(&name).map(|()| name)
+        let name: LunName = text.parse()?;
+        self.check_opened(&name.pool).map(|()| name)
     }
 
-    fn check_opened(&self, LunName { pool, .. }: &LunName) -> Result<(), Error> {
-        if self.unopened.contains_key(pool) {
+    pub fn check_opened(&self, pool: &str) -> Result<(), Error> {
+        if self.unopened.borrow().contains_key(pool) {
             return Err(Code::Unavailable
                 .error(format!("the pool {pool} is faulted: see `stroop pool status {pool}`")));
         }

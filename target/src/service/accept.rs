@@ -8,19 +8,22 @@ use futures_util::future::{Either, select};
 use parking_lot::Mutex;
 use poller::CoreHandle;
 use poller::net::{Listener, Socket};
-use tokio::sync::watch;
+use tokio::sync::{OwnedRwLockWriteGuard, RwLock, watch};
 
 /// Over all ports and both protocols.
 pub const MAX_CONNECTIONS: usize = 512;
 /// After a failed accept, such as for want of descriptors, which would fail again at once.
 const PAUSE: Duration = Duration::from_millis(100);
 const BETWEEN_WARNINGS: Duration = Duration::from_secs(5);
+const LONGEST_HOLD: Duration = Duration::from_secs(5);
 
 pub struct Acceptor {
     cores: Vec<CoreHandle>,
     tally: Arc<Mutex<Tally>>,
     /// Each accept loop holds a receiver until it ends.
     stopping: watch::Sender<bool>,
+    /// New connections wait while it is locked for writing.
+    door: Arc<RwLock<()>>,
 }
 
 struct Tally {
@@ -60,7 +63,11 @@ impl Drop for Seat {
 impl Acceptor {
     pub fn new(cores: Vec<CoreHandle>) -> Acceptor {
         let tally = Arc::new(Mutex::new(Tally { open: vec![0; cores.len()], last: 0 }));
-        Acceptor { cores, tally, stopping: watch::Sender::new(false) }
+        Acceptor { cores, tally, stopping: watch::Sender::new(false), door: Arc::default() }
+    }
+
+    pub async fn hold(&self) -> OwnedRwLockWriteGuard<()> {
+        self.door.clone().write_owned().await
     }
 
     /// Accepts on the calling core, and runs `serve` on the core chosen for each connection.
@@ -68,7 +75,7 @@ impl Acceptor {
     where
         S: AsyncFnOnce(Socket) + Clone + Send + 'static,
     {
-        let (cores, tally) = (self.cores.clone(), self.tally.clone());
+        let (cores, tally, door) = (self.cores.clone(), self.tally.clone(), self.door.clone());
         let mut stopping = self.stopping.subscribe();
         poller::spawn(async move {
             let mut quiet_until = Duration::ZERO;
@@ -85,8 +92,9 @@ impl Acceptor {
             {
                 match accepted.map(|socket| (socket, Seat::take(&tally))) {
                     Ok((socket, Some(seat))) => {
-                        let serve = serve.clone();
+                        let (serve, door) = (serve.clone(), door.clone());
                         cores[seat.core].spawn(move || async move {
+                            drop(poller::timeout(LONGEST_HOLD, pin!(door.read())).await);
                             serve(socket).await;
                             drop(seat);
                         });

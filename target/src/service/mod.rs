@@ -99,6 +99,27 @@ impl Service {
         }
     }
 
+    /// Cuts off a pool's hosts and closes it, if it is open. Its drives are released soon after.
+    pub async fn remove_pool(&self, name: &str) {
+        let _changing = self.0.changing.lock().await;
+        let mut luns = self.0.catalog.lock().luns.clone();
+        luns.retain(|lun, _| lun.pool == name);
+        for (lun, served) in luns {
+            self.publish(&lun, Served { export: Export::default(), ..served }).await;
+            self.0.catalog.lock().luns.remove(&lun);
+        }
+        let removed = self.0.catalog.lock().pools.remove(name);
+        if let Some(pool) = removed {
+            close(&pool).await;
+        }
+    }
+
+    /// Keeps new connections waiting, for a few seconds at most, until the result is dropped. A
+    /// host that finds no LUN while its pool is being reopened may give up for good.
+    pub async fn hold_connections(&self) -> impl Sized + use<> {
+        self.0.acceptor.hold().await
+    }
+
     /// Accepts hosts. Add the pools first: a host that finds no LUN may give up for good.
     ///
     /// `reachable` is the address to give to users.
@@ -121,7 +142,7 @@ impl Service {
     }
 
     pub async fn create_lun(&self, new: NewLun) -> Result<api::Lun, Error> {
-        let NewLun { name, size_bytes: size, block_size } = new;
+        let NewLun { name, size_bytes: size, block_size, reserved } = new;
         if ![512, 4096].contains(&block_size) {
             return Err(
                 Code::Invalid.error(format!("the block size is 4096 or 512, not {block_size}"))
@@ -138,14 +159,11 @@ impl Service {
                 .error(format!("{name} exists: choose another name, or delete it first")));
         }
         let (volume, leaf) = (name.volume.clone(), name.lun.clone());
-        self.change(
-            &name,
-            Change::CreateLun { volume, name: leaf, size, block_size, reserved: false },
-        )
-        .await?;
+        self.change(&name, Change::CreateLun { volume, name: leaf, size, block_size, reserved })
+            .await?;
         let lun = pool.lun(&name.volume, &name.lun).expect("the LUN was just made");
         self.publish(&name, Served { unit: Unit::new(lun), export: Export::default() }).await;
-        tracing::info!(lun = %name, size, block_size, "created");
+        tracing::info!(lun = %name, size, block_size, reserved, "created");
         self.lun(&name)
     }
 
@@ -202,6 +220,7 @@ impl Service {
         pool.change(change).await.map_err(|error| {
             let code = match error {
                 wafl::Error::Invalid(_) => Code::Invalid,
+                wafl::Error::NoSpace | wafl::Error::Reservation { .. } => Code::NoSpace,
                 wafl::Error::Faulted(_) => Code::Unavailable,
                 _ => Code::Failed,
             };
@@ -245,7 +264,7 @@ impl Service {
         }
     }
 
-    fn open_pool(&self, name: &str) -> Result<wafl::Pool, Error> {
+    pub(crate) fn open_pool(&self, name: &str) -> Result<wafl::Pool, Error> {
         self.0.catalog.lock().pools.get(name).cloned().ok_or_else(|| {
             Code::NotFound.error(format!("there is no pool {name}: see `stroop pool list`"))
         })

@@ -4,7 +4,11 @@ use block::Lun as _;
 
 use super::export::{ISCSI_LUN, NSID};
 use super::{Served, Service};
-use crate::api::{self, DriveState, Error, IscsiExport, LunName, NvmeExport, PoolState, Protocol};
+use crate::api::{self, DriveState, Error, IscsiExport, LunName, NvmeExport};
+use crate::api::{PoolState, Protocol, Role};
+
+/// The share of a pool, in percent, at which to warn that it is filling up.
+const NEARLY_FULL: u64 = 90;
 
 impl Service {
     pub async fn pools(&self) -> Vec<api::Pool> {
@@ -24,7 +28,7 @@ impl Service {
         Ok(self.describe_lun(name.clone(), self.served(name)?))
     }
 
-    pub(super) fn open_pools(&self) -> Vec<wafl::Pool> {
+    pub(crate) fn open_pools(&self) -> Vec<wafl::Pool> {
         self.0.catalog.lock().pools.values().cloned().collect()
     }
 
@@ -37,6 +41,7 @@ impl Service {
             size_bytes: info.size,
             used_bytes: unit.lun().used_bytes(),
             block_size: info.block_size,
+            reserved: unit.lun().is_reserved(),
             nvme: export.nvme.map(|nvme| NvmeExport {
                 nqn: nvme.name,
                 nsid: NSID,
@@ -71,11 +76,29 @@ async fn describe_pool(pool: &wafl::Pool) -> api::Pool {
             raid::DriveState::Missing => DriveState::Missing,
             raid::DriveState::Failed => DriveState::Failed,
         },
+        cause: drive.cause,
+        role: Some(if drive.group.is_some() { Role::Data } else { Role::Log }),
         group: drive.group,
         read_errors: drive.read_errors,
         write_errors: drive.write_errors,
         checksum_errors: drive.checksum_errors,
+        repairs: drive.repairs,
     };
+    let spare = |spare: raid::SpareStatus| api::Spare { path: spare.path, present: spare.present };
+    let progress = |wafl::Advance { done, total }| api::Progress { done, total };
+    let damage = |wafl::Damage { lun, offset, bytes }| api::Damage {
+        lun: format!("{}/{lun}", pool.name()),
+        offset,
+        bytes,
+    };
+    let report = |report: wafl::ScrubReport| api::Scrub {
+        finished: report.finished,
+        repaired_blocks: report.repaired,
+        lost_blocks: report.lost,
+        damage: report.damage.into_iter().map(damage).collect(),
+    };
+    let taken = space.used_bytes + space.reserved_bytes;
+    let is_running = |_: &wafl::Advance| state != PoolState::Faulted;
     api::Pool {
         name: pool.name().into(),
         uuid: pool.uuid(),
@@ -83,6 +106,14 @@ async fn describe_pool(pool: &wafl::Pool) -> api::Pool {
         fault: array.fault.or(space.fault),
         size_bytes: space.size_bytes,
         used_bytes: space.used_bytes,
+        reserved_bytes: space.reserved_bytes,
+        nearly_full: taken > space.size_bytes / 100 * NEARLY_FULL,
         drives: array.drives.into_iter().map(drive).collect(),
+        spares: array.spares.into_iter().map(spare).collect(),
+        rebuild: space.rebuild.filter(is_running).map(progress),
+        scrub: space.scrub.filter(is_running).map(progress),
+        next_scrub: Some(space.scrub_due),
+        last_scrub: space.last_scrub.map(report),
+        lost_blocks: space.lost_blocks,
     }
 }
