@@ -8,7 +8,7 @@ use serde_json::Value;
 
 use crate::harness::*;
 
-fn send(site: &Site, request: &[u8]) -> UnixStream {
+pub fn send(site: &Site, request: &[u8]) -> UnixStream {
     let mut stream = UnixStream::connect(site.dir.join("control.sock")).unwrap();
     stream.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
     // The server may answer and close before a long request is all sent.
@@ -16,7 +16,7 @@ fn send(site: &Site, request: &[u8]) -> UnixStream {
     stream
 }
 
-fn receive(mut stream: UnixStream) -> String {
+pub fn receive(mut stream: UnixStream) -> String {
     let mut answer = Vec::new();
     if let Err(error) = stream.read_to_end(&mut answer) {
         assert_eq!(error.kind(), std::io::ErrorKind::ConnectionReset);

@@ -1,7 +1,18 @@
 //! Runs the real binary as a user would.
 
 mod api;
+mod crashes;
+mod custody;
+mod failures;
+mod fuzzing;
 mod harness;
+mod limits;
 mod luns;
+mod ordering;
 mod pools;
+mod rebuilding;
+mod scrubbing;
 mod serving;
+mod shelf;
+mod space;
+mod witness;
