@@ -5,11 +5,12 @@
 //! | [`initiator`] | Speaks NVMe/TCP and iSCSI to any target. |
 //! | [`load`] | Makes, paces, times and verifies requests. |
 //! | `rig` | Starts scratch targets on this machine, and cleans up after them. |
-//! | `any_target`, `read_paths`, `peers`, `soak` | One subcommand each. |
+//! | `any_target`, `read_paths`, `peers`, `soak`, `faults` | One subcommand each. |
 //! | `report` | Tables and plots. |
 #![forbid(unsafe_code)]
 
 mod any_target;
+mod faults;
 pub mod initiator;
 mod interrupt;
 pub mod load;
@@ -31,6 +32,8 @@ pub enum Command {
     Peers(peers::Args),
     /// Overwrite a nearly full scratch pool many times, and verify it
     Soak(soak::Args),
+    /// Measure a restart, and reads with two drives gone and during their rebuild
+    Faults(faults::Args),
     #[command(hide = true)]
     Launch(rig::Launch),
 }
@@ -42,6 +45,7 @@ pub fn run(command: Command) -> anyhow::Result<()> {
         Command::ReadPaths(args) => read_paths::run(args),
         Command::Peers(args) => peers::run(args),
         Command::Soak(args) => soak::run(args),
+        Command::Faults(args) => faults::run(args),
         Command::Launch(launch) => launch.exec(),
     }
 }
