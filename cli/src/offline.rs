@@ -194,10 +194,9 @@ fn cell(value: &Value) -> String {
 /// Each drive's newest label and root, and how many copies of them can be read.
 fn labels(drives: &[Value]) -> String {
     let row = |drive: &Value| {
-        let copies = |key: &str, part: &str| -> Vec<&Value> {
-            drive[key].as_array().into_iter().flatten().filter_map(|copy| copy.get(part)).collect()
-        };
-        let (labels, roots) = (copies("labels", "valid"), copies("roots", "root"));
+        let copies = |key: &str| drive[key].as_array().into_iter().flatten();
+        let labels: Vec<_> = copies("labels").filter_map(|copy| copy.get("valid")).collect();
+        let roots: Vec<_> = copies("roots").filter(|copy| !copy.is_null()).collect();
         let pair = |of: &Value, minor: &str| Some((of["epoch"].as_u64()?, of[minor].as_u64()?));
         let ballot = |label: &Value| pair(&label["membership"]["ballot"], "sequence");
         let label = labels.iter().copied().max_by_key(|it| ballot(it)).unwrap_or(&Value::Null);

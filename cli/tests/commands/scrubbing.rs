@@ -131,6 +131,9 @@ fn check_and_inspect_say_what_is_wrong_with_the_drives_given() {
     let degraded = site.check("a b c d");
     assert!(degraded["sound"] == false && degraded["problems"] == serde_json::json!([]));
     let shown = site.ok(&format!("inspect {SIX} w blank"));
+    let pool = &site.json(&format!("inspect {SIX}"))["pools"][0];
+    let newest = format!(" {}.{}", pool["epoch"], pool["cp"]);
+    assert!(shown.lines().skip(1).take(6).all(|line| line.ends_with(&newest)), "{shown}");
     for words in ["v/l", "v:container", "blank", "other has lost more than two"] {
         assert!(shown.contains(words), "{words} is not in: {shown}");
     }
