@@ -17,6 +17,7 @@ const HEADER_LEN: usize = 24;
 const ADMIN_IN_CAPSULE: usize = 8192;
 
 /// Status code type and status code.
+const FAILED_FUSED: u32 = 0x009;
 const CAPACITY_EXCEEDED: u32 = 0x081;
 const COMPARE_FAILURE: u32 = 0x285;
 
@@ -62,7 +63,7 @@ impl Queue {
         succeeded(self.submit(command, data).reply().await?)
     }
 
-    /// Runs two commands as one. The first one's failure explains the second's.
+    /// Runs two commands as one. When one fails, the other says only that its partner did.
     pub async fn run_fused(&self, mut commands: [Command; 2], data: [Payload; 2]) -> Result<()> {
         commands[0].flags |= wire::FUSED_FIRST;
         commands[1].flags |= wire::FUSED_SECOND;
@@ -70,6 +71,9 @@ impl Queue {
         let [expected, data] = data.map(Data::Out);
         let (first, second) = (self.submit(commands[0], expected), self.submit(commands[1], data));
         let (first, second) = (first.reply().await?, second.reply().await?);
+        if first.status == FAILED_FUSED && second.status != 0 {
+            return succeeded(second).map(drop);
+        }
         succeeded(first).and(succeeded(second)).map(drop)
     }
 
