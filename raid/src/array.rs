@@ -182,13 +182,21 @@ impl Array {
         self.settle().await
     }
 
-    /// Blocks that this pool never wrote to this drive may hold anything.
-    pub async fn read_log(&self, member: usize, at: u64, count: usize) -> Option<Pages> {
-        let (health, read) = {
-            let seat = &self.topology().seats[self.log_slot(member)];
-            (seat.health.clone(), seat.working()?.read(self.log_block(at, count), count))
-        };
-        read.await.inspect_err(|error| self.note_read_error(&health, error)).ok()
+    /// Blocks that this pool never wrote to this drive may hold anything. One that cannot be read is
+    /// `None`, and it is an error if that may be for want of a third drive.
+    pub async fn read_log(
+        &self,
+        member: usize,
+        at: u64,
+        count: usize,
+    ) -> Result<Vec<Option<Page>>, Faulted> {
+        let (topology, first) = (self.snapshot(), self.log_block(at, count));
+        let seat = &topology.seats[self.log_slot(member)];
+        let blocks = self.read_all(seat, seat.working(), first, count).await;
+        if !self.0.read_only && blocks.iter().any(Option::is_none) {
+            self.settle().await?;
+        }
+        Ok(blocks)
     }
 
     fn log_slot(&self, member: usize) -> usize {
@@ -207,6 +215,10 @@ impl Array {
 
     pub(crate) fn note_read_error(&self, health: &Health, error: &io::Error) {
         health.read_failed(error);
+        self.record_if_broken(health);
+    }
+
+    pub(crate) fn record_if_broken(&self, health: &Health) {
         if health.is_broken() {
             // A fault is kept in the array, where the next writer meets it.
             let array = self.clone();

@@ -227,8 +227,12 @@ fn decode(bytes: &[u8]) -> Reading {
         return Reading::Damaged;
     }
     let (pool, body) = (Uuid::from_bytes(header.pool), &bytes[size_of::<Header>()..]);
-    let Preamble { name, features } = serde_json::from_slice(body)
-        .unwrap_or_else(|_| Preamble { name: pool.to_string(), features: Vec::new() });
+    let label = serde_json::from_slice::<Box<Label>>(body);
+    let Preamble { name, features } = match &label {
+        Ok(label) => Preamble { name: label.name.clone(), features: label.features.clone() },
+        Err(_) => serde_json::from_slice(body)
+            .unwrap_or_else(|_| Preamble { name: pool.to_string(), features: Vec::new() }),
+    };
     if header.version.get() != VERSION {
         let needs = format!("format version {}", header.version);
         return Reading::Unsupported { pool, name, needs };
@@ -236,7 +240,7 @@ fn decode(bytes: &[u8]) -> Reading {
     if let Some(feature) = features.iter().find(|feature| !FEATURES.contains(&feature.as_str())) {
         return Reading::Unsupported { pool, name, needs: format!("the feature {feature:?}") };
     }
-    match serde_json::from_slice::<Box<Label>>(body) {
+    match label {
         Ok(label) if label.pool == pool && label.is_sound() => Reading::Valid(label),
         _ => Reading::Damaged,
     }

@@ -16,6 +16,7 @@ mod open;
 mod parity;
 mod rebuild;
 mod recover;
+mod reread;
 mod root;
 mod scan;
 mod scrub;

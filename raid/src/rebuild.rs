@@ -17,6 +17,7 @@ use uuid::Uuid;
 use crate::create::{check_size, wipe};
 use crate::geometry::MAX_DRIVES;
 use crate::label::{Member, MemberState, Spare, random_uuid};
+use crate::membership::Control;
 use crate::topology::Seat;
 use crate::{AaNumber, Array, Error, Faulted, Findings, Pvbn, Topology, Verdict, inspect};
 
@@ -40,33 +41,60 @@ impl Array {
     pub async fn replace(&self, old: &str, new: Drive) -> Result<(), Error> {
         let old = old.to_owned();
         self.change(async move |array, control| {
-            let mut next = Topology::clone(&array.snapshot());
+            let topology = array.snapshot();
+            let seats = &topology.seats;
             // A missing drive's path may since have passed to a working one.
-            let named = (0..next.seats.len()).filter(|slot| next.seats[*slot].member.path == old);
-            let slot = named.min_by_key(|slot| next.seats[*slot].working().is_some());
-            let slot = slot.ok_or_else(|| Error::NoSuchDrive(old.clone()))?;
-            check_size(&new, next.geometry.drive_blocks(slot))?;
-            let spare = next.spare_named(new.name()).map(|index| next.spares.remove(index).0);
-            array.check_free(&next, &new).await?;
-
-            let cursor = next.geometry.areas_of_slot(slot).start;
-            let member = Member {
-                uuid: spare.map_or_else(random_uuid, |spare| spare.uuid),
-                path: new.name().into(),
-                state: MemberState::Rebuilding { cursor },
-            };
-            let before = std::mem::replace(&mut next.seats[slot], Seat::new(member, Some(new)));
-            control.proposal(&next).check_size()?;
-            if before.is_whole() && !next.excess_losses().is_empty() {
-                return Err(Error::Needed(old));
-            }
-            array.enrol(control, &next.seats[slot..=slot]).await?;
-            control.root_slots[slot] = 0;
-            array.record(control, next).await?;
-            before.health.retire();
-            Ok(())
+            let named = (0..seats.len()).filter(|slot| seats[*slot].member.path == old);
+            let slot = named.min_by_key(|slot| seats[*slot].working().is_some());
+            array.install(control, slot.ok_or(Error::NoSuchDrive(old))?, new).await
         })
         .await
+    }
+
+    /// Puts spares in the places of drives that have failed. It chooses both under the lock, so it
+    /// never takes a spare that was just removed, nor a place that was just filled.
+    pub async fn use_spares(&self) -> Result<(), Faulted> {
+        let is_vacant = |seat: &Seat| seat.working().is_none();
+        if self.spares().is_empty() || !self.topology().seats.iter().any(is_vacant) {
+            return Ok(());
+        }
+        self.change(async move |array, control| {
+            for (slot, seat) in array.snapshot().seats.iter().enumerate() {
+                for new in array.spares().into_iter().filter(|_| is_vacant(seat)) {
+                    let (pool, failed, spare) = (array.name(), &seat.member.path, new.name());
+                    if array.install(control, slot, new.clone()).await.is_ok() {
+                        tracing::warn!(pool, failed, spare, "a spare has taken over");
+                        break;
+                    }
+                }
+            }
+            array.writable()
+        })
+        .await
+    }
+
+    async fn install(&self, control: &mut Control, slot: usize, new: Drive) -> Result<(), Error> {
+        let mut next = Topology::clone(&self.snapshot());
+        check_size(&new, next.geometry.drive_blocks(slot))?;
+        let spare = next.spare_named(new.name()).map(|index| next.spares.remove(index).0);
+        self.check_free(&next, &new).await?;
+
+        let cursor = next.geometry.areas_of_slot(slot).start;
+        let member = Member {
+            uuid: spare.map_or_else(random_uuid, |spare| spare.uuid),
+            path: new.name().into(),
+            state: MemberState::Rebuilding { cursor },
+        };
+        let before = std::mem::replace(&mut next.seats[slot], Seat::new(member, Some(new)));
+        control.proposal(&next).check_size()?;
+        if before.is_whole() && !next.excess_losses().is_empty() {
+            return Err(Error::Needed(before.member.path));
+        }
+        self.enrol(control, &next.seats[slot..=slot]).await?;
+        control.root_slots[slot] = 0;
+        self.record(control, next).await?;
+        before.health.retire();
+        Ok(())
     }
 
     pub fn next_rebuild(&self) -> Option<Rebuild> {
@@ -125,7 +153,7 @@ impl Array {
         .await
     }
 
-    /// The spares that are present. Pass one to [`Array::replace`] to use it.
+    /// The spares that are present.
     pub fn spares(&self) -> Vec<Drive> {
         self.topology().spares.iter().filter_map(|(_, drive)| drive.clone()).collect()
     }

@@ -31,17 +31,18 @@ impl Stripe<'_> {
         for column in columns.filter(|column| *column != self.target.column) {
             let (seat, block) = self.topology.seat(Place { column, ..self.target });
             match seat.readable(self.target.aa) {
-                Some(drive) => reads.push((column, seat, drive.read(block, 1))),
+                Some(drive) => reads.push((column, seat, block, drive.read(block, 1))),
                 None => self.missing.push(column),
             }
         }
-        for (column, seat, read) in reads {
-            match read.await {
-                Ok(mut pages) => self.blocks[column] = pages.swap_remove(0),
-                Err(error) => {
-                    self.array.note_read_error(&seat.health, &error);
-                    self.missing.push(column);
-                }
+        for (column, seat, block, read) in reads {
+            let page = match read.await {
+                Ok(mut pages) => pages.pop(),
+                Err(error) => Box::pin(self.array.reread(seat, block, 1, &error)).await.remove(0),
+            };
+            match page {
+                Some(page) => self.blocks[column] = page,
+                None => self.missing.push(column),
             }
         }
     }
@@ -78,26 +79,47 @@ impl Array {
     /// missing or lying, and puts them back where they were wrong.
     ///
     /// The block's stripe must be fully written, and its area must not be reused during the call.
+    /// If it fails for want of drives, the array is faulted by then.
     pub async fn recover(
         &self,
         pvbn: Pvbn,
         verify: impl Fn(&Page) -> bool,
     ) -> Result<Page, Unrecoverable> {
         let target = self.geometry().place(pvbn).ok_or(Unrecoverable(pvbn))?;
-        let topology = self.snapshot();
+        loop {
+            let topology = self.snapshot();
+            if let Some(page) = self.recover_in(&topology, target, &verify).await {
+                return Ok(page);
+            }
+            // A slow read can outlast a rebuild, and miss drives that are whole by now.
+            if self.settle().await.is_err() || self.topology().version == topology.version {
+                return Err(Unrecoverable(pvbn));
+            }
+        }
+    }
+
+    async fn recover_in(
+        &self,
+        topology: &Topology,
+        target: Place,
+        verify: impl Fn(&Page) -> bool,
+    ) -> Option<Page> {
         let (seat, block) = topology.seat(target);
         let mut lied = false;
         if let Some(drive) = seat.readable(target.aa) {
-            match drive.read(block, 1).await {
-                Ok(mut pages) if verify(&pages[0]) => return Ok(pages.swap_remove(0)),
-                Ok(_) => lied = true,
-                Err(error) => self.note_read_error(&seat.health, &error),
+            let page = match drive.read(block, 1).await {
+                Ok(mut pages) => pages.pop(),
+                Err(error) => Box::pin(self.reread(seat, block, 1, &error)).await.remove(0),
+            };
+            match page {
+                Some(page) if verify(&page) => return Some(page),
+                page => lied = page.is_some(),
             }
         }
         let columns = self.geometry().area(target.aa).width as usize + 2;
         let (blocks, missing) = (smallvec![Page::zeroed(); columns], SmallVec::new());
-        let mut stripe = Stripe { array: self, topology: &topology, target, blocks, missing };
-        let page = stripe.reconstruct(verify).await.ok_or(Unrecoverable(pvbn))?;
+        let mut stripe = Stripe { array: self, topology, target, blocks, missing };
+        let page = stripe.reconstruct(verify).await?;
         if lied {
             let errors = seat.health.checksum_errors.fetch_add(1, Ordering::Relaxed) + 1;
             // A drive that keeps lying may have been overwritten whole, which its labels will show.
@@ -111,7 +133,7 @@ impl Array {
         if seat.readable(target.aa).is_some() {
             drop(self.repair(seat, block, &page).await);
         }
-        Ok(page)
+        Some(page)
     }
 
     async fn repair(&self, seat: &Seat, block: u64, page: &Page) -> Result<(), Faulted> {

@@ -109,18 +109,7 @@ impl Array {
         length: usize,
     ) -> Column<'a> {
         let (seat, first_block) = topology.seat(at);
-        let read = async |block, length| {
-            let result = seat.readable(at.aa)?.read(block, length).await;
-            result.inspect_err(|error| self.note_read_error(&seat.health, error)).ok()
-        };
-        let mut blocks = Vec::with_capacity(length);
-        if let Some(pages) = read(first_block, length).await {
-            blocks.extend(pages.into_iter().map(Some));
-        }
-        // One bad block fails a whole read, and must not cost its neighbours.
-        for block in first_block + blocks.len() as u64..first_block + length as u64 {
-            blocks.push(read(block, 1).await.and_then(|mut pages| pages.pop()));
-        }
+        let blocks = self.read_all(seat, seat.readable(at.aa), first_block, length).await;
         let readable = seat.readable(at.aa).is_some();
         Column { seat, first_block, readable, blocks, runs: Vec::new(), repairs: 0 }
     }

@@ -156,9 +156,13 @@ impl Health {
         blocks
     }
 
-    /// A drive that hangs or has shrunk fails. Other errors are mended by rewriting the block.
     pub fn read_failed(&self, error: &io::Error) {
         count(&self.read_errors);
+        self.fail_if_fatal(error);
+    }
+
+    /// A drive that hangs or has shrunk fails. Other errors are mended by rewriting the block.
+    pub fn fail_if_fatal(&self, error: &io::Error) {
         if matches!(error.kind(), io::ErrorKind::TimedOut | io::ErrorKind::UnexpectedEof) {
             self.fail(error);
         }

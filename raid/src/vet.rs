@@ -6,9 +6,9 @@ use std::sync::atomic::Ordering;
 use smallvec::smallvec;
 
 use crate::flight::Flight;
-use crate::label::label_block;
+use crate::label::{Label, label_block};
 use crate::membership::Control;
-use crate::root::{ENDS, ROOT_SLOTS, RootCopy, root_block};
+use crate::root::{ENDS, End, ROOT_SLOTS, RootCopy, root_block};
 use crate::{Array, Faulted, Findings, inspect};
 
 impl Array {
@@ -38,19 +38,30 @@ impl Array {
         let (seat, root_slot) = (&self.snapshot().seats[slot], control.root_slots[slot]);
         let Some(drive) = seat.working() else { return Ok(Findings::default()) };
         let dump = inspect(drive).await;
-        // Until a pool is opened for writing, a drive may rightly be a step behind.
+        // Until a pool is opened for writing, a drive or a copy may rightly be a step behind.
         let (label, root) = match (dump.label(), dump.root()) {
             (Some(label), Some((_, root))) if self.0.read_only => (label.clone(), root.clone()),
             _ => (control.label_of(seat), control.root_copy()),
         };
+        let is_label = |copy: &Label| *copy == label || self.0.read_only && copy.pool == label.pool;
         let labels = (0..dump.labels.len())
-            .filter(|copy| dump.labels[*copy].label() != Some(&label))
+            .filter(|copy| !dump.labels[*copy].label().is_some_and(is_label))
             .map(|copy| (label_block(drive, copy), label.encode()));
-        let is_current = |copy: &RootCopy| copy.pool == root.pool && copy.root == root.root;
+        let is_current = |copy: &RootCopy| {
+            copy.pool == root.pool && (self.0.read_only || copy.root == root.root)
+        };
         let roots = (ENDS.into_iter().zip(dump.roots.chunks(ROOT_SLOTS)))
             .filter(|(_, copies)| !copies[root_slot].as_ref().is_some_and(is_current))
             .map(|(end, _)| (root_block(drive, end, root_slot), smallvec![root.encode()]));
-        let (labels, roots): (Vec<_>, Vec<_>) = (labels.collect(), roots.collect());
+        let (labels, mut roots): (Vec<_>, Vec<_>) = (labels.collect(), roots.collect());
+        // A crash may have come before the first write ever to a slot at the back.
+        let back = root_block(drive, End::Back, root_slot);
+        if self.0.read_only
+            && root.floor < root.root.stamp()
+            && drive.read(back, 1).await.is_ok_and(|pages| pages[0].is_zero())
+        {
+            roots.retain(|(block, _)| *block != back);
+        }
 
         let damaged = (labels.len() + roots.len()) as u64;
         seat.health.checksum_errors.fetch_add(damaged, Ordering::Relaxed);

@@ -75,6 +75,14 @@ pub fn superblock_of(root: &Root) -> Result<Superblock, Error> {
 /// Brings a pool up on this core: replays its log, and makes the result durable in a CP, which also
 /// starts a new log. If that CP fails, the pool still opens, so that it can be read.
 pub async fn open(engine: Engine, array: Array, root: Root) -> Result<Arc<Shared>, Error> {
+    start(engine, array.clone(), root).await.map_err(|error| match error {
+        // Metadata that cannot be read for want of drives is not damaged.
+        Error::Faulted(_) if array.is_faulted() => Fault::Drives.into(),
+        error => error,
+    })
+}
+
+async fn start(engine: Engine, array: Array, root: Root) -> Result<Arc<Shared>, Error> {
     let superblock = superblock_of(&root)?;
     let store = Arc::new(Store::new(array.clone(), engine.cache().clone()));
     let metadata = Metadata::load(&store, &superblock).await?;
@@ -84,6 +92,7 @@ pub async fn open(engine: Engine, array: Array, root: Root) -> Result<Arc<Shared
     let (shared, queue) = Shared::new(engine, store);
     let home = Rc::new(Home::new(shared.clone(), root.epoch, progress));
     let mut cp = ConsistencyPoint::new(home.clone(), metadata, writer, root.cp).await?;
+    tracing::debug!(pool = array.name(), "replaying the log");
     let commits = nvlog::replay(&array, &superblock.log, |lun, step| {
         let size = home.luns.borrow().get(&lun).map(|state| state.lun.attributes().info.size);
         if size.is_some_and(|size| step.range().end <= size / BLOCK) {

@@ -141,8 +141,8 @@ fn a_separate_log_works_down_to_one_drive() {
         shelf.cut_power();
         assert!(matches!(refusal(open(&shelf, 0..6).await), Error::TooManyLost { .. }));
         let (array, _) = open(&shelf, [0, 1, 2, 3, 6]).await.unwrap();
-        assert!(!array.log_member_works(0) && array.read_log(1, 7, 1).await.is_none());
-        assert_eq!(array.read_log(2, 7, 1).await.unwrap()[0][..4], *b"kept");
+        assert!(!array.log_member_works(0) && array.read_log(1, 7, 1).await.unwrap()[0].is_none());
+        assert_eq!(array.read_log(2, 7, 1).await.unwrap().remove(0).unwrap()[..4], *b"kept");
 
         array.replace("4", shelf.drive(7)).await.unwrap();
         assert!(array.log_member_works(0));

@@ -176,3 +176,33 @@ fn a_scrub_of_labels_rewrites_damaged_labels_and_roots() {
         assert_eq!(array.status().state, State::Online);
     });
 }
+
+#[test]
+fn three_silent_drives_fault_the_array_and_are_not_taken_for_damage() {
+    for log in [false, true] {
+        Shelf::new(0).run(async move |shelf| {
+            let array = pool(&shelf, 6, 1).await;
+            (0..3).for_each(|disk| shelf.disk(disk).unreadable.extend(0..crate::shelf::BLOCKS));
+            if log {
+                assert!(
+                    array.read_log(0, 0, 1).await.is_ok() && array.read_log(1, 0, 1).await.is_ok()
+                );
+                assert!(array.read_log(2, 0, 1).await.is_err());
+            } else {
+                assert!(recover(&array, first(0)).await.is_err());
+            }
+            assert!(array.is_faulted());
+        });
+    }
+}
+
+#[test]
+fn an_unreadable_block_of_the_log_hides_no_other() {
+    Shelf::new(0).run(async |shelf| {
+        let array = pool(&shelf, 4, 0).await;
+        shelf.disk(0).unreadable.insert(DATA - LOG_BLOCKS + 1);
+        let blocks = array.read_log(0, 0, 3).await.unwrap();
+        assert_eq!(blocks.iter().map(Option::is_some).collect::<Vec<_>>(), [true, false, true]);
+        assert_eq!(array.status().state, State::Online);
+    });
+}

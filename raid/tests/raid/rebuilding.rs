@@ -1,10 +1,11 @@
 //! Replacing drives.
 
 use futures_util::FutureExt;
+use futures_util::future::join;
 use stroop_raid::*;
 
 use crate::fixture::*;
-use crate::shelf::Shelf;
+use crate::shelf::{BLOCKS, Shelf};
 
 #[test]
 fn after_two_drives_are_rebuilt_two_others_can_be_lost() {
@@ -141,5 +142,34 @@ fn spares_are_remembered_and_can_be_used_or_removed() {
         let (array, _) = open(&shelf, 0..7).await.unwrap();
         assert_eq!((out(&array), array.spares()[0].name()), (vec![], "6"));
         assert_eq!(scrub(&array, 0).await, Findings::default());
+    });
+}
+
+#[test]
+fn a_third_drive_that_goes_silent_stops_a_rebuild_and_loses_nothing() {
+    Shelf::new(0).run(async |shelf| {
+        let array = pool(&shelf, 6, 2).await;
+        array.replace("0", shelf.drive(6)).await.unwrap();
+        array.replace("1", shelf.drive(7)).await.unwrap();
+        shelf.disk(2).unreadable.extend(0..BLOCKS);
+        assert!(rebuild(&array, 2).await.is_err());
+        shelf.disk(2).unreadable.clear();
+        let (array, _) = open(&shelf, 2..8).await.unwrap();
+        assert_eq!(rebuild(&array, 2).await, Ok(Findings::default()));
+        verify(&array, 0..2).await;
+    });
+}
+
+#[test]
+fn a_spare_takes_the_place_of_a_failed_drive_unless_it_is_being_removed() {
+    Shelf::new(0).run(async |shelf| {
+        let array = pool(&shelf, 5, 1).await;
+        for disk in 5..8 {
+            array.add_spare(shelf.drive(disk)).await.unwrap();
+        }
+        let (array, _) = open(&shelf, 1..8).await.unwrap();
+        let (removed, used) = join(array.remove_spare("5"), array.use_spares()).await;
+        assert!(removed.is_ok() && used.is_ok());
+        assert_eq!((&*array.status().drives[0].path, array.spares().len()), ("6", 1));
     });
 }

@@ -39,6 +39,9 @@ impl Cleaner<'_> {
         generation: u64,
     ) -> Result<u64, Fault> {
         let victims = self.choose(reserve, overhead, generation);
+        if !victims.is_empty() {
+            tracing::debug!(areas = victims.len(), "the cleaner begins");
+        }
         for area in victims {
             self.clean(area).await?;
         }

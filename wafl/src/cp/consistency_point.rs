@@ -86,6 +86,7 @@ impl ConsistencyPoint {
         let memory = home.shared.engine.memory_share() as usize;
         (self.writer.window, self.writer.spill_at) = (memory / 8, home.spill_at() as usize);
         self.writer.cp += 1;
+        tracing::debug!(cp = self.writer.cp, admitted, "a consistency point begins");
 
         self.write_luns(luns).await?;
         let outcomes = self.administer(tasks).await?;
@@ -110,6 +111,7 @@ impl ConsistencyPoint {
         if admitted * 4 > home.generation_limit() {
             self.amplification = (self.amplification + written as f64 / admitted as f64) / 2.0;
         }
+        tracing::debug!(cp = self.writer.cp, written, moved, "a consistency point ends");
         home.count_cp(poller::now() - began, written, moved);
         Ok(outcomes)
     }

@@ -100,32 +100,10 @@ impl Home {
     }
 }
 
-async fn use_spares(home: &Home) {
-    let array = &home.shared.store.array;
-    if array.spares().is_empty() {
-        return;
-    }
-    let lost = |state: DriveState| !matches!(state, DriveState::Online | DriveState::Rebuilding);
-    for old in array.status().drives.into_iter().filter(|drive| lost(drive.state)) {
-        for spare in array.spares() {
-            let name = spare.name().to_owned();
-            if array.replace(&old.path, spare).await.is_ok() {
-                tracing::warn!(
-                    pool = array.name(),
-                    failed = old.path,
-                    spare = name,
-                    "a spare has taken over"
-                );
-                break;
-            }
-        }
-    }
-}
-
 /// Fills every new drive.
 async fn rebuild(home: &Home) -> Result<(), Error> {
     let (store, array) = (&home.shared.store, &home.shared.store.array);
-    use_spares(home).await;
+    array.use_spares().await?;
     let (mut new_drives, mut joined) = (Vec::new(), 0);
     while let Some(rebuild) = array.next_rebuild() {
         let (areas, total) = (rebuild.areas(), array.geometry().areas());
@@ -165,7 +143,7 @@ async fn rebuild(home: &Home) -> Result<(), Error> {
             array.finish_rebuild(&rebuild).await?;
             tracing::info!(pool = array.name(), "a rebuild has ended");
         }
-        use_spares(home).await;
+        array.use_spares().await?;
     }
     home.maintenance.rebuild.set(None);
     Ok(())

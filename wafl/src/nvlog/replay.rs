@@ -2,10 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use futures_util::future::join_all;
+use futures_util::future::try_join_all;
 use futures_util::{StreamExt, stream};
-use poller::{Page, Pages};
-use raid::Array;
+use poller::Page;
+use raid::{Array, Faulted};
 
 use super::commit::{Commit, MOST_BLOCKS, Place};
 use crate::error::Error;
@@ -32,8 +32,8 @@ pub async fn replay(
     for half in 0..2 {
         let scans = (0..array.log_members()).map(|member| scan(array, start, member, half));
         commits.extend(
-            join_all(scans)
-                .await
+            try_join_all(scans)
+                .await?
                 .into_iter()
                 .flatten()
                 .map(|commit| (commit.header.sequence.get(), commit)),
@@ -43,10 +43,11 @@ pub async fn replay(
         commits.values().map(|commit| commit.header.durable.get()).max().unwrap_or(0);
     let unbroken = (start.sequence.get()..).map_while(|sequence| commits.get(&sequence));
     let mut reads = stream::iter(unbroken)
-        .map(|commit| async move { Some((commit, read(array, commit).await?)) })
+        .map(|commit| async move { (commit, read(array, commit).await) })
         .buffered(COMMITS_AT_ONCE);
     let mut next = start.sequence.get();
-    while let Some(Some((commit, blocks))) = reads.next().await {
+    while let Some((commit, blocks)) = reads.next().await {
+        let Some(blocks) = blocks? else { break };
         let mut blocks = blocks.into_iter();
         for record in &commit.records {
             let (first, count) = (Fbn(record.first.get()), record.count.get());
@@ -70,16 +71,21 @@ pub async fn replay(
 }
 
 /// The headers in one half of one drive's log.
-async fn scan(array: &Array, start: &LogPosition, member: usize, half: u64) -> Vec<Commit> {
+async fn scan(
+    array: &Array,
+    start: &LogPosition,
+    member: usize,
+    half: u64,
+) -> Result<Vec<Commit>, Faulted> {
     let length = array.log_blocks() / 2;
     let (mut at, end) = (half * length, (half + 1) * length);
     let (mut commits, mut last_end) = (Vec::new(), at);
     while at < end.min(last_end + LONGEST_GAP) {
         let (first, count) = (at, CHUNK.min(end - at));
-        let pages = array.read_log(member, first, count as usize).await.unwrap_or_default();
+        let pages = array.read_log(member, first, count as usize).await?;
         while at < first + count {
             let commit =
-                pages.get((at - first) as usize).and_then(|page| Commit::decode(page, start));
+                pages[(at - first) as usize].as_ref().and_then(|page| Commit::decode(page, start));
             at += 1;
             if let Some(commit) = commit {
                 // A header that a drive misplaced is still a header, but its blocks may not follow.
@@ -92,59 +98,32 @@ async fn scan(array: &Array, start: &LogPosition, member: usize, half: u64) -> V
             }
         }
     }
-    commits
+    Ok(commits)
 }
 
 /// A commit's blocks, if they are all there or can be rebuilt.
-async fn read(array: &Array, commit: &Commit) -> Option<Vec<DirtyBlock>> {
+async fn read(array: &Array, commit: &Commit) -> Result<Option<Vec<DirtyBlock>>, Faulted> {
     let (rows, width, places) =
         (commit.rows(), usize::from(commit.header.width.get()), commit.places());
     let fetch = |place: &Place| {
         let (member, at) = (place.member.get() as usize, u64::from(place.at.get()) + 1);
         let inside =
             rows > 0 && member < array.log_members() && at + rows as u64 <= array.log_blocks();
-        async move { if inside { array.read_log(member, at, rows).await } else { None } }
+        async move { if inside { array.read_log(member, at, rows).await } else { Ok(vec![None; rows]) } }
     };
-    // A column's block if it is right. Those past the commit's last are zeros.
-    let verified = |column: usize, row: usize, page: Option<&Page>| match commit
-        .checksums
-        .get(column * rows + row)
-    {
-        Some(checksum) => page.filter(|page| *checksum == raid::checksum(&page[..])).cloned(),
-        None => Some(Page::zeroed()),
-    };
-    let at =
-        |fragment: &Option<Pages>, row: usize| fragment.as_ref().map(|pages| pages[row].clone());
-    let data = join_all(places[..width].iter().map(fetch)).await;
-    let mut spares: Option<Vec<Option<Pages>>> = None;
+    let mut fragments = try_join_all(places[..width].iter().map(fetch)).await?;
     let mut stripes = Vec::with_capacity(rows);
     for row in 0..rows {
-        let mut stripe: Vec<Option<Page>> = (0..width)
-            .map(|column| verified(column, row, at(&data[column], row).as_ref()))
-            .collect();
+        let cut = |fragments: &[Vec<Option<Page>>]| -> Vec<Option<Page>> {
+            fragments.iter().map(|fragment| fragment[row].clone()).collect()
+        };
+        let mut stripe = verified(commit, row, &cut(&fragments));
         if stripe.iter().any(Option::is_none) {
-            if spares.is_none() {
-                spares = Some(join_all(places[width..].iter().map(fetch)).await);
-            }
-            let spares: Vec<Option<Page>> =
-                spares.iter().flatten().map(|fragment| at(fragment, row)).collect();
-            let checked = |stripe: &[Option<Page>]| -> Option<Vec<Option<Page>>> {
-                (0..width)
-                    .map(|column| verified(column, row, stripe[column].as_ref()).map(Some))
-                    .collect()
+            fragments.extend(try_join_all(places[fragments.len()..].iter().map(fetch)).await?);
+            let Some(mended) = mend(commit, row, &stripe, &cut(&fragments[width..])) else {
+                return Ok(None);
             };
-            stripe = match &spares[..] {
-                [p, q] if width > 1 => {
-                    [[p, q], [&None, q], [p, &None]].into_iter().find_map(|parities| {
-                        let mut whole: Vec<Option<Page>> =
-                            stripe.iter().chain(parities).cloned().collect();
-                        (whole.iter().filter(|page| page.is_none()).count() <= 2)
-                            .then(|| raid::decode(&mut whole))?;
-                        checked(&whole)
-                    })
-                }
-                copies => copies.iter().find_map(|copy| checked(std::slice::from_ref(copy))),
-            }?;
+            stripe = mended;
         }
         stripes.push(stripe);
     }
@@ -154,5 +133,39 @@ async fn read(array: &Array, commit: &Commit) -> Option<Vec<DirtyBlock>> {
             checksum: checksum.get(),
         })
     };
-    commit.checksums.iter().enumerate().map(block).collect()
+    Ok(commit.checksums.iter().enumerate().map(block).collect())
+}
+
+/// Those of a row's data blocks that are right. Past the commit's last, they are zeros.
+fn verified(commit: &Commit, row: usize, pages: &[Option<Page>]) -> Vec<Option<Page>> {
+    let check = |column: usize| match commit.checksums.get(column * commit.rows() + row) {
+        Some(checksum) => {
+            pages[column].clone().filter(|page| *checksum == raid::checksum(&page[..]))
+        }
+        None => Some(Page::zeroed()),
+    };
+    (0..commit.header.width.get().into()).map(check).collect()
+}
+
+/// Fills the gaps in a row from its parities or copies, any of which may be wrong too.
+fn mend(
+    commit: &Commit,
+    row: usize,
+    data: &[Option<Page>],
+    redundancy: &[Option<Page>],
+) -> Option<Vec<Option<Page>>> {
+    let whole = |pages: &[Option<Page>]| {
+        Some(verified(commit, row, pages)).filter(|pages| pages.iter().all(Option::is_some))
+    };
+    match redundancy {
+        [p, q] if data.len() > 1 => {
+            [[p, q], [&None, q], [p, &None]].into_iter().find_map(|parities| {
+                let mut stripe: Vec<Option<Page>> = data.iter().chain(parities).cloned().collect();
+                (stripe.iter().filter(|page| page.is_none()).count() <= 2)
+                    .then(|| raid::decode(&mut stripe))?;
+                whole(&stripe)
+            })
+        }
+        copies => copies.chunks(1).find_map(whole),
+    }
 }
