@@ -1,20 +1,22 @@
 //! Faults of drives, and keeping them within what two parities can mend, or not.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use fastrand::Rng;
 
+use crate::census::{Event, note};
+use crate::roster::Set;
 use crate::scenario::{Mix, pick, skewed};
-use crate::shelf::{Set, Shelf};
-use crate::workload::Excuses;
+use crate::shelf::Shelf;
 use crate::world::{Backup, Faults};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Hazard {
     /// Only crashes, and slow drives.
     Calm,
-    /// Two drives of each set suffer every kind of fault. Hosts must notice nothing.
+    /// Two drives of each set suffer every kind of fault, and once those are mended, two others.
+    /// Hosts must notice nothing.
     Victims,
     /// All drives rot, but no stripe in more than two places, a victim included. Nor must they here.
     Rot,
@@ -25,9 +27,9 @@ pub enum Hazard {
 }
 
 impl Hazard {
-    pub const USUAL: [Hazard; 10] = {
+    pub const USUAL: [Hazard; 12] = {
         use Hazard::*;
-        [Calm, Calm, Calm, Victims, Victims, Victims, Victims, Rot, Outage, Ruin]
+        [Calm, Calm, Calm, Victims, Victims, Victims, Victims, Victims, Rot, Outage, Outage, Ruin]
     };
 }
 
@@ -59,107 +61,171 @@ const FAULTS: [(Fault, u32); 9] = [
 
 pub struct Saboteur {
     hazard: Hazard,
-    victims: BTreeSet<usize>,
     faults: Mix<Fault>,
     backups: BTreeMap<usize, Backup>,
-    /// Lives that are still to pass before the first fault, since a failed drive stays failed.
+    /// Lives that are still to pass before the first fault.
     truce: u32,
+    /// A life without faults, in which a scrub can mend what earlier ones did.
+    holiday: bool,
     /// The chance of a fault after each turn of a core.
     rate: f64,
+    /// When the drives that have vanished come back. That happens at most once in a life.
+    homecoming: Homecoming,
     dice: Rng,
 }
 
-/// That many drives of each set.
-pub fn choose(sets: &[Set], count: usize, dice: &mut Rng) -> BTreeSet<usize> {
-    sets.iter().flat_map(|set| dice.choose_multiple(set.disks.clone(), count)).collect()
+#[derive(Clone, Copy)]
+enum Homecoming {
+    Possible,
+    At(Duration),
+    Never,
 }
 
 impl Saboteur {
     pub fn new(hazard: Hazard, shelf: &Shelf, lives: u32) -> Saboteur {
         let mut dice = shelf.world.dice();
-        let count = match hazard {
-            Hazard::Victims => 2,
-            Hazard::Rot => dice.usize(..2),
-            _ => 0,
-        };
+        shelf.roster().tolerance = if hazard == Hazard::Rot { dice.usize(..2) } else { 2 };
+        shelf.roster().honest = hazard == Hazard::Calm;
         Saboteur {
             hazard,
-            victims: choose(&shelf.sets, count, &mut dice),
             faults: Mix::swarm(&mut dice, &FAULTS),
             backups: BTreeMap::new(),
-            truce: dice.u32(..lives),
+            truce: skewed(&mut dice, lives.into()) as u32,
+            holiday: false,
             rate: pick(&mut dice, &[0.0005, 0.003, 0.02]),
+            homecoming: Homecoming::Never,
             dice,
         }
     }
 
-    /// Whether no drive has had a fault yet, so that any two of each set may still be lost.
-    pub fn is_quiet(&self) -> bool {
-        self.truce > 0 || self.hazard == Hazard::Calm
+    fn is_quiet(&self) -> bool {
+        self.truce > 0 || self.holiday || self.hazard == Hazard::Calm
     }
 
     /// Takes drives out, puts them back, or swaps in old copies, while the server is down.
-    pub fn between_lives(&mut self, shelf: &mut Shelf, excuses: &mut Excuses) {
+    pub fn between_lives(&mut self, shelf: &Shelf) {
         self.truce = self.truce.saturating_sub(1);
-        self.relent(shelf, excuses);
-        for victim in self.victims.clone() {
-            let mut disk = shelf.world.disk(victim);
-            match (self.dice.u8(..10), self.backups.get(&victim)) {
-                (0..3, _) => drop(self.backups.insert(victim, disk.backup())),
-                (3, Some(backup)) if self.truce == 0 => {
+        self.holiday = self.dice.u8(..3) == 0;
+        self.homecoming = pick(&mut self.dice, &[Homecoming::Possible, Homecoming::Never]);
+        self.tidy(shelf);
+        if !matches!(self.hazard, Hazard::Victims | Hazard::Rot) {
+            return;
+        }
+        let (world, roster) = (&shelf.world, &mut *shelf.roster());
+        for slot in 0..roster.seats.len() {
+            let victim = roster.seats[slot].disk;
+            let may = !self.is_quiet() && roster.can_spare(world, slot);
+            let odds = if roster.is_out(world, slot) { 10 } else { 30 };
+            match (self.dice.u8(..odds), self.backups.get(&victim)) {
+                (2..5, _) => drop(self.backups.insert(victim, world.disk(victim).backup())),
+                (0, Some(backup)) if may => {
                     tracing::debug!(victim, "a drive is put back from an old copy");
-                    disk.restore(backup);
-                    disk.suspect = true;
+                    note(Event::PutBack);
+                    world.disk(victim).restore(backup);
+                    (world.disk(victim).suspect, roster.seats[slot].scrubbing) = (true, false);
                 }
-                (4, _) if self.truce == 0 => {
+                (1, _) if may => {
                     tracing::debug!(victim, "a drive is taken out");
-                    shelf.absent.insert(victim);
-                    disk.suspect = true;
+                    note(Event::TakenOut);
+                    roster.take_out(victim);
+                    (world.disk(victim).suspect, roster.seats[slot].scrubbing) = (true, false);
                 }
                 _ => {}
             }
         }
     }
 
-    /// Brings back the drives that are out. After an outage, nothing may be missing then.
-    pub fn relent(&mut self, shelf: &mut Shelf, excuses: &mut Excuses) {
-        shelf.absent.clear();
-        for disk in shelf.disks() {
+    /// Ends the faults for good.
+    pub fn relent(&mut self, shelf: &Shelf) {
+        self.holiday = true;
+        self.tidy(shelf);
+    }
+
+    /// Brings back the drives that are out, and throws away some that the pool has let go of.
+    /// After an outage, nothing may be missing then.
+    fn tidy(&mut self, shelf: &Shelf) {
+        shelf.model.borrow_mut().excuses.offline = false;
+        let roster = &mut *shelf.roster();
+        roster.bring_back();
+        for disk in roster.loose.clone().into_iter().filter(|_| self.dice.bool()) {
+            roster.loose.remove(&disk);
+            roster.plugged.retain(|other| *other != disk);
+            self.backups.remove(&disk);
+            shelf.world.disk(disk).scrap();
+        }
+        if self.hazard == Hazard::Outage {
+            // A drive that only vanished has lost nothing, unless the pool has failed it.
+            for slot in 0..roster.seats.len() {
+                if std::mem::take(&mut shelf.world.disk(roster.seats[slot].disk).suspect) {
+                    roster.unsettle(slot);
+                }
+            }
+        }
+        for &disk in &roster.plugged {
             let mut disk = shelf.world.disk(disk);
             disk.flush_failed = false;
             disk.faults.gone &= self.hazard != Hazard::Outage && self.dice.bool();
+            if self.holiday {
+                disk.faults = Faults::default();
+            }
         }
-        excuses.offline = false;
     }
 
     /// Now and then injects a fault into the running server.
-    pub fn prowl(&mut self, shelf: &Shelf, excuses: &mut Excuses) {
+    pub fn prowl(&mut self, shelf: &Shelf) {
+        if matches!(self.homecoming, Homecoming::At(time) if time <= shelf.world.now()) {
+            tracing::debug!("the drives are back");
+            note(Event::Returned);
+            self.homecoming = Homecoming::Never;
+            shelf.roster().plugged.iter().for_each(|it| shelf.world.disk(*it).faults.gone = false);
+        }
         if self.dice.f64() >= self.rate {
             return;
         }
-        let any = self.dice.usize(shelf.disks());
+        let (world, any) = (&shelf.world, self.dice.usize(..shelf.roster().seats.len()));
         match self.hazard {
             _ if self.is_quiet() || self.dice.u8(..8) == 0 => {
                 let slowness = Duration::from_millis(pick(&mut self.dice, &[0, 0, 0, 0, 0, 3, 50]));
-                shelf.world.disk(any).faults.slowness = slowness;
+                world.disk(shelf.roster().seats[any].disk).faults.slowness = slowness;
             }
-            Hazard::Rot if self.dice.u8(..4) > 0 => self.rot_stripes(shelf, 2),
+            Hazard::Rot if self.dice.u8(..4) > 0 => {
+                let count = 2 - shelf.roster().tolerance;
+                self.rot_stripes(shelf, count);
+            }
             Hazard::Ruin => {
-                excuses.damaged = true;
+                shelf.model.borrow_mut().excuses.damaged = true;
                 self.rot_stripes(shelf, 4);
             }
-            Hazard::Outage => {
-                tracing::debug!(any, "a drive vanishes");
-                shelf.world.disk(any).faults.gone = true;
-                shelf.world.disk(any).suspect = true;
-                let beyond = |set: &Set| shelf.suspects().range(set.disks.clone()).count() > 2;
-                excuses.offline = shelf.sets.iter().any(beyond);
-            }
+            Hazard::Outage if self.dice.u8(..4) == 0 => self.unplug(shelf, any),
+            Hazard::Outage => {}
             _ => {
-                if let Some(victim) = self.dice.choice(self.victims.iter().copied()) {
-                    self.afflict(shelf, victim);
+                let roster = &mut *shelf.roster();
+                let out = self.dice.choice(roster.out(world, roster.set_of(any)));
+                let spared = roster.can_spare(world, any) && self.dice.bool();
+                if let Some(slot) = if spared { Some(any) } else { out } {
+                    roster.seats[slot].scrubbing = false;
+                    self.afflict(shelf, roster.seats[slot].disk);
                 }
             }
+        }
+    }
+
+    /// Has a drive vanish, or several of its set at once, as when a cable is pulled.
+    fn unplug(&mut self, shelf: &Shelf, any: usize) {
+        let (world, model) = (&shelf.world, &mut *shelf.model.borrow_mut());
+        let set = model.roster.set_of(any).clone();
+        let count = pick(&mut self.dice, &[1, 1, 2, 3, set.slots.len()]);
+        for slot in self.dice.choose_multiple(set.slots.clone(), count) {
+            let seat = &mut model.roster.seats[slot];
+            tracing::debug!(slot, seat.disk, "a drive vanishes");
+            note(Event::Vanished);
+            let mut disk = world.disk(seat.disk);
+            (disk.faults.gone, disk.suspect, seat.scrubbing) = (true, true, false);
+        }
+        model.excuses.offline |= model.roster.out(world, &set).len() > 2;
+        if let Homecoming::Possible = self.homecoming {
+            let away = Duration::from_micros(skewed(&mut self.dice, 1_000_000));
+            self.homecoming = Homecoming::At(world.now() + away);
         }
     }
 
@@ -170,7 +236,10 @@ impl Saboteur {
         let mut disk = shelf.world.disk(victim);
         disk.suspect = true;
         match fault {
-            Fault::Vanish => disk.faults.gone = true,
+            Fault::Vanish => {
+                note(Event::Vanished);
+                disk.faults.gone = true;
+            }
             // One hang at a time, or a drive could stay just short of its timeout for ever.
             Fault::Hang if now < disk.faults.hung_until + Duration::from_secs(60) => {}
             Fault::Hang => {
@@ -193,15 +262,17 @@ impl Saboteur {
         }
     }
 
-    /// Rots some stripes of a group. A stripe's bad drives are always the same `most`, with the
-    /// victims among them, so that damage cannot add up beyond that.
-    fn rot_stripes(&mut self, shelf: &Shelf, most: usize) {
-        let Set { disks, stripes } = &shelf.sets[self.dice.usize(..shelf.hardware.groups.len())];
-        let count = most - self.victims.range(disks.clone()).count();
+    /// Rots some stripes of a group. A stripe's bad seats are always the same `count`, so that
+    /// damage cannot add up beyond that.
+    fn rot_stripes(&mut self, shelf: &Shelf, count: usize) {
+        let roster = shelf.roster();
+        let Set { slots, stripes } = &roster.sets[self.dice.usize(..shelf.hardware.groups.len())];
         for _ in 0..skewed(&mut self.dice, 32) {
-            let stripe = self.dice.u64(stripes.clone());
-            for disk in Rng::with_seed(stripe).choose_multiple(disks.clone(), count) {
-                shelf.world.disk(disk).rot(stripe);
+            // A pool fills from the front, and most are nearly empty.
+            let span = if self.dice.bool() { stripes.end - stripes.start } else { 200 };
+            let stripe = stripes.start + self.dice.u64(..span);
+            for slot in Rng::with_seed(stripe).choose_multiple(slots.clone(), count) {
+                shelf.world.disk(roster.seats[slot].disk).rot(stripe);
             }
         }
     }

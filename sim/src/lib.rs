@@ -3,13 +3,15 @@
 //! [`run`] takes one seed through a [`Scenario`]: a [`workload`] on a pool in a simulated [`world`],
 //! with crashes and failing drives, judged by the [`oracle`]. `docs/simulator.md` is the manual.
 
+pub mod census;
 mod hazard;
 pub mod oracle;
+pub mod roster;
 mod run;
 mod scenario;
 pub mod shelf;
 pub mod workload;
 pub mod world;
 
-pub use run::{Totals, run};
+pub use run::run;
 pub use scenario::Scenario;

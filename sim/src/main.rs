@@ -11,7 +11,8 @@ use std::{env, io, thread};
 
 use clap::Parser;
 use parking_lot::Mutex;
-use stroop_sim::Totals;
+use stroop_sim::census::{Census, Event};
+use tracing_subscriber::filter::LevelFilter;
 
 /// The seeds that one child runs.
 const BATCH: u64 = 20;
@@ -49,7 +50,7 @@ fn range(text: &str) -> Result<Range<u64>, &'static str> {
 
 struct Campaign {
     left: Range<u64>,
-    totals: Totals,
+    totals: Census,
     failed: Vec<u64>,
     reported: Instant,
 }
@@ -57,10 +58,8 @@ struct Campaign {
 fn main() -> io::Result<ExitCode> {
     let options = Options::parse();
     if let Some(seed) = options.replay {
-        let level = if options.trace { tracing::Level::TRACE } else { tracing::Level::INFO };
-        let log = tracing_subscriber::fmt().without_time().with_target(false);
-        log.with_max_level(level).init();
-        println!("{:#?}", stroop_sim::run(seed));
+        let log = if options.trace { LevelFilter::TRACE } else { LevelFilter::INFO };
+        print!("{}", stroop_sim::run(seed, log));
     } else if options.child {
         child(options.seeds)?;
     } else if !campaign(&options)? {
@@ -81,7 +80,7 @@ fn child(seeds: Range<u64>) -> io::Result<()> {
         }
     });
     for seed in seeds {
-        println!("{}", serde_json::to_string(&stroop_sim::run(seed))?);
+        println!("{}", serde_json::to_string(&stroop_sim::run(seed, LevelFilter::OFF))?);
         alive.send(()).map_err(io::Error::other)?;
     }
     Ok(())
@@ -90,7 +89,7 @@ fn child(seeds: Range<u64>) -> io::Result<()> {
 /// Says whether all seeds passed.
 fn campaign(options: &Options) -> io::Result<bool> {
     let began = Instant::now();
-    let (left, totals) = (options.seeds.clone(), Totals::default());
+    let (left, totals) = (options.seeds.clone(), Census::default());
     let campaign = Mutex::new(Campaign { left, totals, failed: Vec::new(), reported: began });
     let jobs = options.jobs.map_or(thread::available_parallelism()?.get(), usize::from);
     thread::scope(|scope| {
@@ -98,16 +97,7 @@ fn campaign(options: &Options) -> io::Result<bool> {
         threads.into_iter().try_for_each(|thread| thread.join().expect("a job does not panic"))
     })?;
     let Campaign { totals, mut failed, .. } = campaign.into_inner();
-    let Totals { seeds, power_cuts, kills, operations, refusals, .. } = totals;
-    println!(
-        "{seeds} seeds passed in {:.0?}: {power_cuts} power cuts and {kills} kills ({} of all \
-         these during an open), {operations} operations ({refusals} refused by a full pool), {} \
-         double losses, {} audits",
-        began.elapsed(),
-        totals.crashes_in_open,
-        totals.double_losses,
-        totals.audits,
-    );
+    println!("{totals}{} seeds passed in {:.0?}", totals.count(Event::Seed), began.elapsed());
     if !failed.is_empty() {
         failed.sort_unstable();
         println!("{} seeds FAILED: {failed:?}", failed.len());
@@ -129,10 +119,10 @@ fn work(options: &Options, campaign: &Mutex<Campaign>) -> io::Result<()> {
         drop(shared);
         let complaint = supervise(&mut batch, campaign)?;
         if let Some(seed) = batch.next() {
-            let profile = if cfg!(debug_assertions) { "" } else { " --release" };
             println!(
-                "seed {seed} failed: {}\n  cargo run{profile} -p stroop-sim -- --replay {seed}\n",
-                complaint.trim()
+                "seed {seed} failed: {}\n  {} --replay {seed}\n",
+                complaint.trim(),
+                env::current_exe()?.display()
             );
             campaign.lock().failed.push(seed);
         }
@@ -159,7 +149,8 @@ fn supervise(batch: &mut Range<u64>, campaign: &Mutex<Campaign>) -> io::Result<S
         shared.totals += totals;
         if shared.reported.elapsed() > REPORT_INTERVAL {
             shared.reported = Instant::now();
-            eprintln!("{} seeds, {} power cuts", shared.totals.seeds, shared.totals.power_cuts);
+            let [seeds, cuts] = [Event::Seed, Event::PowerCut].map(|it| shared.totals.count(it));
+            eprintln!("{seeds} seeds, {cuts} power cuts");
         }
     }
     let status = child.wait()?;

@@ -1,84 +1,50 @@
 //! One seed's run: lives that end in crashes, and then a reckoning.
 
-use std::cell::RefCell;
 use std::rc::Rc;
 use std::time::Duration;
 
 use bench::initiator::Protocol;
 use fastrand::Rng;
 use futures_util::future::join_all;
-use serde::{Deserialize, Serialize};
+use raid::DriveState;
 use tokio::sync::oneshot;
+use tracing_subscriber::filter::LevelFilter;
 
-use crate::hazard::{Hazard, Saboteur, choose};
+use crate::census::{self, Census, Event, note, note_if};
+use crate::hazard::{Hazard, Saboteur};
 use crate::scenario::{Scenario, pick, skewed};
 use crate::shelf::Shelf;
-use crate::workload::{Adapter, Admin, Host, Model, Session};
+use crate::workload::{Adapter, Admin, Host, Session, Technician};
 use crate::world::{Crash, Machine, World};
 
-/// What runs did.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Totals {
-    pub seeds: u64,
-    pub power_cuts: u64,
-    pub kills: u64,
-    /// Crashes of either kind that came while the pool was being opened.
-    pub crashes_in_open: u64,
-    /// Crashes after which a copy of the pool was read without two drives of each set.
-    pub double_losses: u64,
-    pub audits: u64,
-    pub operations: u64,
-    /// Operations that a full pool refused.
-    pub refusals: u64,
-    /// Equal for two runs only if every I/O came at the same moment.
-    pub digest: u64,
-}
-
-impl std::ops::AddAssign for Totals {
-    fn add_assign(&mut self, other: Totals) {
-        self.seeds += other.seeds;
-        self.power_cuts += other.power_cuts;
-        self.kills += other.kills;
-        self.crashes_in_open += other.crashes_in_open;
-        self.double_losses += other.double_losses;
-        self.audits += other.audits;
-        self.operations += other.operations;
-        self.refusals += other.refusals;
-        self.digest ^= other.digest;
-    }
-}
-
-/// Runs one seed, and panics if a promise is broken.
-pub fn run(seed: u64) -> Totals {
-    let scenario = Rc::new(Scenario::new(seed));
-    tracing::info!("{scenario:#?}");
-    let world = World::new(seed, scenario.timing);
-    let (shelf, model) = Shelf::create(&world, scenario.hardware.clone());
-    let mut run = Run {
-        saboteur: Saboteur::new(scenario.hazard, &shelf, scenario.lives),
-        model: Rc::new(RefCell::new(model)),
-        totals: Totals { seeds: 1, ..Totals::default() },
-        dice: world.dice(),
-        scenario,
-        shelf,
-    };
-    for life in 0..run.scenario.lives {
-        tracing::info!(life, now = ?world.now(), "boot");
-        run.live();
-        run.inspect_wreck();
-    }
-    tracing::info!("reckoning");
-    run.reckon();
-    let Model { operations, refusals, .. } = *run.model.borrow();
-    Totals { operations, refusals, digest: world.activity().digest, ..run.totals }
+/// Runs one seed, and panics if a promise is broken. It prints the messages up to `log`.
+pub fn run(seed: u64, log: LevelFilter) -> Census {
+    Census::take(log, || {
+        let scenario = Rc::new(Scenario::new(seed));
+        tracing::info!("{scenario:#?}");
+        note(Event::Seed);
+        note_if(Event::LogDrives, scenario.hardware.log_drives > 0);
+        let world = World::new(seed, scenario.timing);
+        let shelf = Shelf::create(&world, scenario.hardware.clone());
+        let saboteur = Saboteur::new(scenario.hazard, &shelf, scenario.lives);
+        let mut run = Run { saboteur, untorn: true, dice: world.dice(), scenario, shelf };
+        for life in 0..run.scenario.lives {
+            tracing::info!(life, now = ?world.now(), "boot");
+            let crash = run.live();
+            run.inspect_wreck(crash);
+        }
+        tracing::info!("reckoning");
+        run.reckon();
+        world.activity().digest
+    })
 }
 
 struct Run {
     scenario: Rc<Scenario>,
     shelf: Shelf,
     saboteur: Saboteur,
-    model: Rc<RefCell<Model>>,
-    totals: Totals,
+    /// Whether there has been no power cut yet.
+    untorn: bool,
     dice: Rng,
 }
 
@@ -91,6 +57,10 @@ enum Ending {
     /// Hosts have finished, and the server may have been left alone for a while.
     Idle,
     Close,
+    /// The cleaner has begun.
+    Cleaning,
+    /// The technician has begun a job. The crash may wait for a rebuild or scrub to end.
+    Upkeep,
 }
 
 /// Sets a crash off some turns after some writes or flushes, so that it often falls between the
@@ -106,7 +76,7 @@ struct Fuse {
 
 impl Fuse {
     fn light(shelf: &Shelf, dice: &mut Rng) -> Fuse {
-        let (now, disks) = (shelf.world.activity(), shelf.disks().len() as u64);
+        let (now, disks) = (shelf.world.activity(), shelf.roster().seats.len() as u64);
         let (writes, flushes) = match dice.u8(..4) {
             0 => (0, 0),
             1 => (dice.u64(..3 * disks), 1),
@@ -115,6 +85,14 @@ impl Fuse {
         let turns = skewed(dice, 40) - 1;
         let (flushes, counted_from) = (now.flushes + flushes, now.writes);
         Fuse { world: shelf.world.clone(), flushes, counted_from, writes, turns }
+    }
+
+    /// As [`Fuse::is_spent`], but it burns only while `burning`.
+    fn is_spent_during(&mut self, burning: bool) -> bool {
+        if !burning {
+            (self.flushes, self.counted_from) = (0, self.world.activity().writes);
+        }
+        burning && self.is_spent()
     }
 
     fn is_spent(&mut self) -> bool {
@@ -129,28 +107,38 @@ impl Fuse {
 }
 
 impl Run {
-    fn live(&mut self) {
-        self.saboteur.between_lives(&mut self.shelf, &mut self.model.borrow_mut().excuses);
-        let acknowledged = self.model.borrow().acknowledged;
+    fn live(&mut self) -> Crash {
+        self.saboteur.between_lives(&self.shelf);
         let mut machine = self.shelf.boot();
-        let opening = self.shelf.open(machine.cores(), self.model.clone());
-        let mut fuse = (self.dice.u8(..4) == 0).then(|| Fuse::light(&self.shelf, &mut self.dice));
-        match self.race(&mut machine, opening, || fuse.as_mut().is_some_and(Fuse::is_spent)) {
-            Some(Some(session)) => self.serve(&mut machine, session),
-            Some(None) => {}
-            None => self.totals.crashes_in_open += 1,
+        let opening = self.shelf.open(machine.cores());
+        let (mut fuse, fated) = (Fuse::light(&self.shelf, &mut self.dice), self.dice.u8(..8));
+        let opened = self.race(&mut machine, opening, || match fated {
+            0 => fuse.is_spent(),
+            1 => fuse.is_spent_during(census::doing().replay),
+            _ => false,
+        });
+        note_if(Event::CrashInOpen, opened.is_none());
+        if let Some(Some(session)) = opened {
+            let array = session.pool.array().clone();
+            self.serve(&mut machine, session);
+            note_if(Event::PoolStopped, array.is_faulted());
+            let drives = array.status().drives;
+            let new = drives.iter().filter(|drive| drive.state == DriveState::Rebuilding);
+            let groups: Vec<_> = new.map(|drive| drive.group).collect();
+            note_if(Event::CrashInRebuild, !groups.is_empty());
+            note_if(Event::CrashInDoubleRebuild, groups.windows(2).any(|two| two[0] == two[1]));
         }
+        let doing = census::doing();
+        note_if(Event::CrashInReplay, doing.replay);
+        note_if(Event::CrashInCp, doing.cp);
+        note_if(Event::CrashInCleaning, doing.cleaning);
+        note_if(Event::CrashInScrub, doing.scrub);
         let crash = if self.dice.u8(..8) == 0 { Crash::Kill } else { Crash::PowerCut };
         tracing::info!(now = ?self.shelf.world.now(), "{crash:?}");
-        *match crash {
-            Crash::PowerCut => &mut self.totals.power_cuts,
-            Crash::Kill => &mut self.totals.kills,
-        } += 1;
+        note(if crash == Crash::Kill { Event::Kill } else { Event::PowerCut });
         machine.crash(crash);
-        self.model.borrow_mut().crash();
-        if self.model.borrow().acknowledged > acknowledged {
-            self.shelf.stale.extend(&self.shelf.absent);
-        }
+        self.shelf.model.borrow_mut().crash();
+        crash
     }
 
     /// Runs `task` among faults, unless `stop` comes first.
@@ -161,7 +149,7 @@ impl Run {
         mut stop: impl FnMut() -> bool,
     ) -> Option<T> {
         machine.race(task, || {
-            self.saboteur.prowl(&self.shelf, &mut self.model.borrow_mut().excuses);
+            self.saboteur.prowl(&self.shelf);
             stop()
         })
     }
@@ -181,27 +169,38 @@ impl Run {
             false
         });
 
-        let ending =
-            pick(&mut self.dice, &[Ending::Busy, Ending::Sync, Ending::Idle, Ending::Close]);
+        use Ending::*;
+        let ending = pick(&mut self.dice, &[Busy, Sync, Idle, Close, Cleaning, Upkeep, Upkeep]);
         tracing::debug!(?ending);
-        if matches!(ending, Ending::Idle | Ending::Close) {
+        if matches!(ending, Idle | Close) {
             session.stop();
             self.race(machine, join_all(workers), || false);
         }
         let rest = Duration::from_secs(pick(&mut self.dice, &[0, 12]));
-        let (mut fuse, shelf) = (Fuse::light(&self.shelf, &mut self.dice), self.shelf.clone());
+        let (mut fuse, mut dice) = (Fuse::light(&self.shelf, &mut self.dice), self.dice.fork());
+        let job = self.scenario.jobs.as_ref().map(|jobs| jobs.pick(&mut dice));
+        let patient = matches!(ending, Upkeep) && job.is_some() && dice.bool();
         let last_act = async move {
-            match ending {
-                Ending::Busy => session.reach(session.operations() + 50).await,
-                Ending::Sync => session.sync().await,
-                Ending::Idle => poller::sleep(rest).await,
-                Ending::Close => close(&shelf, &session).await,
+            match (ending, job) {
+                (Sync, _) => session.sync().await,
+                (Idle, _) => poller::sleep(rest).await,
+                (Close, _) => close(&session).await,
+                (Upkeep, Some(job)) => {
+                    session.perform(job, &mut dice).await;
+                    session.reach(session.operations() + 20).await;
+                    session.stop();
+                    session.await_upkeep().await;
+                }
+                _ => session.reach(session.operations() + 50).await,
             }
         };
-        self.race(machine, last_act, || fuse.is_spent());
+        self.race(machine, last_act, || match ending {
+            Cleaning => fuse.is_spent_during(census::doing().cleaning),
+            _ => !patient && fuse.is_spent(),
+        });
     }
 
-    /// Starts the hosts and the administrator on random cores. Each reports when it has ended.
+    /// Starts hosts, administrator and technician on random cores. Each reports when it has ended.
     fn start_workers(
         &mut self,
         machine: &Machine,
@@ -226,85 +225,114 @@ impl Run {
             let (session, scenario) = (session.clone(), self.scenario.clone());
             let ((report, ended), dice) = (oneshot::channel(), self.dice.fork());
             machine.spawn(core, async move {
-                match worker {
-                    0 => Admin { session, scenario, dice }.run().await,
+                match (worker, scenario.jobs.clone()) {
+                    (0, _) => Admin { session, scenario, dice }.run().await,
+                    (1, Some(jobs)) => Technician { session, scenario, dice }.run(&jobs).await,
+                    (1, None) => {}
                     _ => Host { session, scenario, adapter, dice }.run().await,
                 }
                 let _ = report.send(());
             });
             ended
         };
-        (0..=self.scenario.hosts).map(start).collect()
+        (0..2 + self.scenario.hosts).map(start).collect()
     }
 
     /// Looks at copies of what a crash left, which the run itself goes on without knowing.
-    fn inspect_wreck(&mut self) {
-        if self.dice.u8(..10) == 0 {
-            self.audit();
+    fn inspect_wreck(&mut self, crash: Crash) {
+        // A CP may have met the rot, and stopped or moved it.
+        if self.shelf.model.borrow().excuses.damaged {
+            return;
         }
-        if self.saboteur.is_quiet() && self.dice.u8(..4) == 0 {
-            let mut shelf = self.shelf.clone();
-            shelf.world = shelf.world.branch();
-            shelf.absent = choose(&shelf.sets, 2, &mut self.dice);
-            tracing::info!(?shelf.absent, "a copy of the pool is opened without some drives");
-            let mut machine = shelf.boot();
-            let opening = shelf.open(machine.cores(), Rc::new(RefCell::clone(&self.model)));
-            let everything = self.dice.u8(..4) == 0;
-            machine.block_on(async move {
-                opening.await.expect("nothing excuses it").verify(everything).await;
-            });
-            self.totals.double_losses += 1;
+        // Only a power cut can tear a label or a root.
+        self.untorn &= crash == Crash::Kill;
+        if self.untorn || self.dice.u8(..16) == 0 {
+            let audit = self.shelf.audit();
+            let sound = self.untorn && self.scenario.hazard == Hazard::Calm;
+            assert!(!sound || audit.repairable == 0, "after a kill, the check finds {audit:?}");
+        }
+        if self.scenario.hazard != Hazard::Outage && self.dice.u8(..6) == 0 {
+            self.lose_two();
         }
     }
 
-    /// With the faults over, everything reads back, and deleting it all gives the space back.
-    fn reckon(&mut self) {
-        self.saboteur.relent(&mut self.shelf, &mut self.model.borrow_mut().excuses);
-        for clearing in [false, true] {
-            let (mut machine, shelf) = (self.shelf.boot(), self.shelf.clone());
-            let opening = self.shelf.open(machine.cores(), self.model.clone());
-            machine.block_on(async move {
-                let Some(session) = opening.await else { return };
-                if !clearing {
-                    session.verify(true).await;
-                } else if !session.model.borrow().excuses.any() {
-                    session.clear().await;
-                    session.await_space().await;
-                }
-                close(&shelf, &session).await;
-            });
-            machine.crash(Crash::PowerCut);
-            self.audit();
-        }
-    }
-
-    fn audit(&mut self) {
-        let mut shelf = self.shelf.clone();
-        match self.scenario.hazard {
-            // A CP may have met the rot, and stopped or moved it.
-            _ if self.model.borrow().excuses.damaged => return,
-            // Drives that only vanished hold no damage, and the pool may need them.
-            Hazard::Outage => {
-                shelf.world = shelf.world.branch();
-                for mut disk in shelf.disks().map(|disk| shelf.world.disk(disk)) {
-                    (disk.faults.gone, disk.suspect) = (false, false);
+    /// Reads a copy of the pool without two drives of each set, among them those that are out.
+    fn lose_two(&mut self) {
+        let shelf = self.shelf.branch();
+        let (world, mut roster) = (&shelf.world, shelf.roster());
+        for set in roster.sets.clone() {
+            let mut slots: Vec<_> = set.slots.collect();
+            self.dice.shuffle(&mut slots);
+            slots.sort_by_key(|slot| !roster.is_out(world, *slot));
+            for (rank, slot) in slots.into_iter().enumerate() {
+                let disk = roster.seats[slot].disk;
+                world.disk(disk).undo_rot();
+                if rank < 2 {
+                    roster.unsettle(slot);
+                    roster.take_out(disk);
                 }
             }
-            _ => {}
         }
-        shelf.audit();
-        self.totals.audits += 1;
+        tracing::info!(?roster.absent, "a copy of the pool is opened without some drives");
+        drop(roster);
+        let mut machine = shelf.boot();
+        let (opening, everything) = (shelf.open(machine.cores()), self.dice.u8(..4) == 0);
+        machine.block_on(async move {
+            opening.await.expect("nothing excuses it").verify(everything).await;
+        });
+        note(Event::DoubleLoss);
+    }
+
+    /// With the faults over, everything reads back, the pool can be made whole, and deleting
+    /// everything gives the space back.
+    fn reckon(&mut self) {
+        self.saboteur.relent(&self.shelf);
+        let mut dice = self.dice.fork();
+        if self.shelf.model.borrow().excuses.damaged {
+            return self.quiet_life(async |session| session.verify(true).await);
+        }
+        let mending = self.scenario.jobs.is_some();
+        self.quiet_life(async move |session| {
+            if mending {
+                session.mend(&mut dice).await;
+            }
+            session.verify(true).await;
+        });
+        let audit = self.shelf.audit();
+        let whole = audit.repairable == 0 && audit.absent_drives.is_empty();
+        assert!(whole || !mending, "after a scrub and a rebuild, the check finds {audit:?}");
+        self.quiet_life(async |session| {
+            session.clear().await;
+            session.await_space().await;
+        });
+        self.shelf.audit();
+    }
+
+    fn quiet_life(&self, work: impl AsyncFnOnce(&Session) + 'static) {
+        let mut machine = self.shelf.boot();
+        let opening = self.shelf.open(machine.cores());
+        machine.block_on(async move {
+            if let Some(session) = opening.await {
+                work(&session).await;
+                close(&session).await;
+            }
+        });
+        machine.crash(Crash::PowerCut);
     }
 }
 
 /// Closes the pool. By then, every drive that failed a flush must be out (invariant 5).
-async fn close(shelf: &Shelf, session: &Session) {
+async fn close(session: &Session) {
+    let plugged = session.model.borrow().roster.plugged.clone();
     let unflushed: Vec<_> =
-        shelf.disks().filter(|disk| shelf.world.disk(*disk).flush_failed).collect();
+        plugged.into_iter().filter(|disk| session.world.disk(*disk).flush_failed).collect();
     session.fabric.shutdown().await;
     if let Err(error) = session.pool.close().await {
         assert!(session.model.borrow().excuses.any(), "the pool does not close: {error}");
     }
-    let online = shelf.online(&session.pool);
-    assert!(!unflushed.iter().any(|disk| online.contains(disk)), "a failed flush was forgiven");
+    for drive in session.pool.array().status().drives {
+        let forgiven = drive.state == DriveState::Online
+            && unflushed.contains(&session.model.borrow().roster.disk_named(&drive.path));
+        assert!(!forgiven, "{} failed a flush, and is still online", drive.path);
+    }
 }

@@ -10,7 +10,7 @@ use poller::timers::Path;
 
 use crate::hazard::Hazard;
 use crate::shelf::Hardware;
-use crate::workload::{Chore, Operation};
+use crate::workload::{Chore, Job, Operation};
 use crate::world::{Timing, Weather};
 
 #[derive(Clone, Debug)]
@@ -30,6 +30,10 @@ pub struct Scenario {
     pub chores: Mix<Chore>,
     /// The most operations between two administrative changes.
     pub chore_interval: u64,
+    /// If set, a technician replaces drives, keeps spares and scrubs.
+    pub jobs: Option<Mix<Job>>,
+    /// The chance that a new LUN has its space reserved.
+    pub guarantees: f64,
     pub most_luns: usize,
     pub most_snapshots: usize,
     /// What the LUNs would hold if hosts wrote all that they may, as a share of the pool.
@@ -72,35 +76,44 @@ pub fn skewed(dice: &mut Rng, most: u64) -> u64 {
     dice.u64((1u64 << bits) / 2 + 1..=1 << bits).min(most)
 }
 
-fn hardware(dice: &mut Rng) -> Hardware {
-    let groups = (0..pick(dice, &[1, 1, 1, 2])).map(|_| dice.usize(4..=8)).collect();
+/// A pool that is to be filled, or cleaned often, is made as small as a pool can be.
+fn hardware(dice: &mut Rng, cramped: bool) -> Hardware {
+    let groups = (0..pick(dice, &[1, 1, 1, 1, 1, 2])).map(|_| pick(dice, &[4, 4, 5, 5, 6, 7, 8]));
     Hardware {
-        groups,
+        groups: groups.collect(),
         log_drives: pick(dice, &[0, 0, 0, 0, 3, 4]),
-        data_blocks: pick(dice, &[2048, 4096, 4096, 8192]),
-        aa_stripes: pick(dice, &[16, 32, 64, 128]),
-        log_blocks: pick(dice, &[1024, 1024, 2048]),
+        data_blocks: pick(dice, &if cramped { [300, 600, 1200] } else { [1024, 2048, 8192] }),
+        aa_stripes: pick(dice, &if cramped { [8, 16, 32] } else { [16, 32, 128] }),
+        log_blocks: pick(dice, &[520, 520, 520, 2048]),
         noisy: dice.bool(),
         cores: dice.usize(1..=3),
-        cache_bytes: pick(dice, &[256 << 10, 1 << 20, 4 << 20, 64 << 20]),
-        dirty_bytes: pick(dice, &[2 << 20, 4 << 20, 16 << 20]),
+        cache_bytes: pick(dice, &[64 << 10, 256 << 10, 1 << 20, 16 << 20]),
+        dirty_bytes: pick(dice, &[256 << 10, 2 << 20, 16 << 20]),
         read_path: pick(dice, &Path::ALL),
     }
 }
 
 impl Scenario {
+    /// A seed costs about as much as the bytes that it moves, so most seeds move few.
     pub fn new(seed: u64) -> Scenario {
         let dice = &mut Rng::with_seed(!seed);
-        let fill = pick(dice, &[0.01, 0.01, 0.03, 0.03, 0.1, 0.1, 0.3, 0.6, 1.5]);
-        let mut operations = Mix::swarm(dice, &Operation::USUAL);
-        let (mut transfer, mut life_span) = (4096 << dice.u32(..=8), pick(dice, &[30, 100, 400]));
+        let (cramped, mut operations) = (dice.u8(..6) == 0, Mix::swarm(dice, &Operation::USUAL));
+        let (fill, kibibytes, life_span) = match dice.u8(..24) {
+            _ if cramped => (pick(dice, &[0.6, 1.5, 3.0]), pick(dice, &[32, 128]), 100),
+            0 => (0.3, 1024, 30),
+            1 => (0.1, 16, 400),
+            _ => {
+                let fill = pick(dice, &[0.01, 0.03, 0.1]);
+                (fill, pick(dice, &[4, 8, 16, 64]), pick(dice, &[10, 30, 60]))
+            }
+        };
         if fill > 0.2 {
             let others: u32 = operations.0.iter().map(|(_, weight)| weight).sum();
             operations.0.push((Operation::WriteOn, others / 2));
-            (transfer, life_span) = (transfer.max(256 << 10), 200);
         }
+        let transfer = kibibytes << 10;
         Scenario {
-            hardware: hardware(dice),
+            hardware: hardware(dice, cramped),
             timing: Timing {
                 creep: Duration::from_nanos(pick(dice, &[20, 200, 2000, 20_000])),
                 latency: Duration::from_micros(pick(dice, &[5, 100, 100, 2000])),
@@ -113,12 +126,14 @@ impl Scenario {
                 short: pick(dice, &[0.0, 0.1, 0.6]),
                 cut_within: pick(dice, &[None, Some(50_000 + 8 * transfer as usize)]),
             }),
-            lives: dice.u32(8..=18),
+            lives: dice.u32(9..=15),
             life_span,
-            hosts: pick(dice, &[1, 2, 4, 8, 24]),
+            hosts: pick(dice, &[1, 2, 2, 4, 4, 8, 24]),
             operations,
             chores: Mix::swarm(dice, &Chore::USUAL),
-            chore_interval: pick(dice, &[4, 30, 200]),
+            chore_interval: pick(dice, &[4, 15, 60]),
+            jobs: (dice.u8(..3) > 0).then(|| Mix::swarm(dice, &Job::USUAL)),
+            guarantees: pick(dice, &[0.0, 0.0, 0.5]),
             most_luns: dice.usize(1..=4),
             most_snapshots: dice.usize(..=4),
             fill,

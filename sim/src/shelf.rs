@@ -1,20 +1,20 @@
 //! A pool's simulated drives, and starting a server on them.
 
-use std::cell::RefCell;
-use std::collections::BTreeSet;
-use std::ops::Range;
+use std::cell::{RefCell, RefMut};
 use std::rc::Rc;
 
 use poller::timers::Path;
 use poller::{CoreHandle, Drive};
 use raid::{DriveState, Found, Layout, Plan};
-use wafl::{Config, Engine, Pool};
+use wafl::{Audit, Config, Engine, Pool};
 
+use crate::census::{Event, note};
+use crate::roster::{Roster, Set, name};
 use crate::workload::{Model, Session};
 use crate::world::{Machine, World};
 
 /// The blocks at each end of a drive that hold labels and roots.
-const END_BLOCKS: u64 = 64;
+pub const END_BLOCKS: u64 = 64;
 /// About what a tiny pool hides as its reserve: some allocation areas, and some blocks more.
 const RESERVE_AREAS: u64 = 10;
 const RESERVE_BLOCKS: u64 = 2048;
@@ -36,35 +36,23 @@ pub struct Hardware {
     pub read_path: Path,
 }
 
-/// Drives that can lose two of their number: a RAID group, or the log's own drives.
-#[derive(Clone, Debug)]
-pub struct Set {
-    pub disks: Range<usize>,
-    /// The blocks of each that are in stripes.
-    pub stripes: Range<u64>,
+impl Hardware {
+    pub fn config(&self) -> Config {
+        let &Hardware { cache_bytes, dirty_bytes, read_path, .. } = self;
+        Config { cache_bytes, dirty_bytes, read_path }
+    }
 }
 
 #[derive(Clone)]
 pub struct Shelf {
     pub world: World,
     pub hardware: Hardware,
-    pub sets: Vec<Set>,
-    /// Drives that the next start will not find.
-    pub absent: BTreeSet<usize>,
-
-    /// Drives without which a write was acknowledged.
-    pub stale: BTreeSet<usize>,
-    /// The drives in the order in which the last start found them, which gives their names.
-    order: Vec<usize>,
-}
-
-fn name(position: usize) -> String {
-    format!("/dev/nvme{position}n1")
+    pub model: Rc<RefCell<Model>>,
 }
 
 impl Shelf {
     /// Adds drives to `world`, and makes an empty pool of them.
-    pub fn create(world: &World, hardware: Hardware) -> (Shelf, Model) {
+    pub fn create(world: &World, hardware: Hardware) -> Shelf {
         let Hardware { groups, log_drives, aa_stripes, log_blocks, .. } = &hardware;
         let width = groups.iter().map(|drives| *drives as u64 - 2).sum::<u64>();
         let widest = groups.iter().max().map_or(0, |drives| *drives as u64 - 2);
@@ -76,126 +64,123 @@ impl Shelf {
             (drives, first..first + stripes)
         });
         let log = (*log_drives > 0).then_some((*log_drives, END_BLOCKS + log_blocks));
-        let (mut sets, mut order) = (Vec::new(), Vec::new());
+        let mut sets = Vec::<Set>::new();
         for (drives, stripes) in groups.chain(log.map(|(drives, end)| (drives, end..end))) {
-            let first = order.len();
-            order.extend(
-                (0..drives).map(|_| world.add_disk(stripes.end + END_BLOCKS, hardware.noisy)),
-            );
-            sets.push(Set { disks: first..order.len(), stripes });
+            let first = sets.last().map_or(0, |set| set.slots.end);
+            for _ in 0..drives {
+                world.add_disk(stripes.end + END_BLOCKS, hardware.noisy);
+            }
+            sets.push(Set { slots: first..first + drives, stripes });
         }
-        let (absent, stale) = Default::default();
-        let shelf = Shelf { world: world.clone(), hardware, sets, absent, stale, order };
-        let model = shelf.format();
-        (shelf, model)
+        let model = Model::new(format(world, &hardware, &sets), Roster::new(sets));
+        Shelf { world: world.clone(), hardware, model: Rc::new(RefCell::new(model)) }
     }
 
-    fn format(&self) -> Model {
-        let Hardware { aa_stripes, log_blocks, .. } = self.hardware;
-        let open =
-            |set: &Set| set.disks.clone().map(|disk| self.world.open(disk, name(disk))).collect();
-        let mut groups: Vec<Vec<Drive>> = self.sets.iter().map(open).collect();
-        let log = groups.split_off(self.hardware.groups.len()).pop().unwrap_or_default();
-        let layout = Layout {
-            aa_stripes: Some(aa_stripes),
-            log_blocks: Some(log_blocks),
-            min_drive_blocks: 0,
-        };
-        let plan = Plan { name: "tank".into(), groups, log, layout };
-        let mut machine = self.boot();
-        let (config, cores) = (self.config(), machine.cores());
-        machine.block_on(async move {
-            let pool = Engine::new(config, cores).create_pool(plan).await.expect("a new pool");
-            Model::new(pool.status().await.size_bytes)
-        })
+    /// A copy of the drives and of the model, which goes its own way.
+    pub fn branch(&self) -> Shelf {
+        let model = Rc::new(RefCell::clone(&self.model));
+        Shelf { world: self.world.branch(), hardware: self.hardware.clone(), model }
     }
 
     pub fn boot(&self) -> Machine {
         Machine::boot(&self.world, self.hardware.cores)
     }
 
-    pub fn disks(&self) -> Range<usize> {
-        0..self.sets.last().map_or(0, |set| set.disks.end)
+    pub fn roster(&self) -> RefMut<'_, Roster> {
+        RefMut::map(self.model.borrow_mut(), |model| &mut model.roster)
     }
 
-    pub fn suspects(&self) -> BTreeSet<usize> {
-        self.disks().filter(|disk| self.world.disk(*disk).suspect).collect()
+    /// The drives that are plugged in.
+    pub fn drives(&self) -> Vec<Drive> {
+        let open = |(at, disk): (usize, &usize)| self.world.open(*disk, name(at));
+        self.roster().plugged.iter().enumerate().map(open).collect()
     }
 
     /// Opens the pool, on drives in a new order and under new names. It gives None only where the
     /// faults are beyond repair.
     pub fn open(
-        &mut self,
+        &self,
         cores: Vec<CoreHandle>,
-        model: Rc<RefCell<Model>>,
     ) -> impl Future<Output = Option<Rc<Session>>> + use<> {
-        self.order = self.disks().filter(|disk| !self.absent.contains(disk)).collect();
-        self.world.dice().shuffle(&mut self.order);
+        self.world.dice().shuffle(&mut self.roster().plugged);
         let shelf = self.clone();
         async move {
-            let engine = Engine::new(shelf.config(), cores);
+            let engine = Engine::new(shelf.hardware.config(), cores);
             let pool = match shelf.open_pool(&engine).await {
                 Ok(pool) => pool,
                 Err(error) => {
-                    assert!(model.borrow().excuses.any(), "the pool does not open: {error}");
+                    assert!(shelf.model.borrow().excuses.any(), "the pool does not open: {error}");
                     return None;
                 }
             };
-            let trusted: Vec<_> = shelf.online(&pool).intersection(&shelf.stale).copied().collect();
-            assert!(trusted.is_empty(), "drives {trusted:?} missed writes, and yet are online");
+            shelf.roster().observe(&shelf.world, &pool.array().status());
             shelf.world.progress();
-            Some(Rc::new(Session::new(shelf.world, engine, pool, model)))
+            Some(Rc::new(Session::new(shelf.world, engine, pool, shelf.model)))
         }
     }
 
-    /// The drives that an open pool takes to be current.
-    pub fn online(&self, pool: &Pool) -> BTreeSet<usize> {
-        let drives = pool.array().status().drives;
-        self.disks().filter(|disk| drives[*disk].state == DriveState::Online).collect()
-    }
-
-    /// Runs the offline check on a copy of the drives, less the damage that was injected.
-    pub fn audit(&self) {
-        let world = self.world.branch();
-        let sound = self.disks().filter(|d| !self.absent.contains(d) && !world.disk(*d).suspect);
-        let drives = sound.map(|disk| {
-            world.disk(disk).undo_rot();
-            world.open(disk, name(disk))
-        });
-        let drives = drives.collect();
-        let audit = Machine::boot(&world, 1).block_on(async move {
+    /// Runs the offline check on a copy of the drives, with whatever damage they have.
+    pub fn audit(&self) -> Audit {
+        let copy = self.branch();
+        let drives = copy.drives();
+        for &disk in &copy.roster().plugged {
+            copy.world.disk(disk).faults = Default::default();
+        }
+        let audit = Machine::boot(&copy.world, 1).block_on(async move {
             wafl::check(find(drives).await?).await.map_err(|e| e.to_string())
         });
-        let problems = audit.unwrap_or_else(|error| panic!("the check fails: {error}")).problems;
-        assert!(problems.is_empty(), "the check finds {problems:#?}");
-        assert_eq!(world.activity().writes, 0, "the check wrote to a drive");
-    }
-
-    fn config(&self) -> Config {
-        let Hardware { cache_bytes, dirty_bytes, read_path, .. } = self.hardware;
-        Config { cache_bytes, dirty_bytes, read_path }
+        let audit = audit.unwrap_or_else(|error| panic!("the check fails: {error}"));
+        assert!(audit.problems.is_empty(), "the check finds {:#?}", audit.problems);
+        assert_eq!(copy.world.activity().writes, 0, "the check wrote to a drive");
+        note(Event::Audit);
+        audit
     }
 
     /// Uses force only when asked to, and only if half of a group may be out.
     async fn open_pool(&self, engine: &Engine) -> Result<Pool, String> {
-        let drives =
-            self.order.iter().enumerate().map(|(at, disk)| self.world.open(*disk, name(at)));
-        let found = find(drives.collect()).await?;
-        let half_of_a_group = |out: &BTreeSet<usize>| {
-            let mut groups = self.sets[..self.hardware.groups.len()].iter();
-            groups.any(|set| 2 * out.range(set.disks.clone()).count() >= set.disks.len())
+        let found = find(self.drives()).await?;
+        let half_of_a_group = |is_gone: &dyn Fn(&Roster, usize) -> bool| {
+            let roster = self.roster();
+            roster.sets[..self.hardware.groups.len()].iter().any(|Set { slots, .. }| {
+                2 * slots.clone().filter(|slot| is_gone(&roster, *slot)).count() >= slots.len()
+            })
         };
         match engine.open_pool(found.clone(), false).await {
             Err(wafl::Error::Raid(raid::Error::NoMajority { .. }))
-                if half_of_a_group(&(&self.absent | &self.suspects())) =>
+                if half_of_a_group(&|roster, slot| roster.is_out(&self.world, slot)) =>
             {
+                note(Event::ForcedOpen);
                 engine.open_pool(found, true).await
             }
-            Ok(_) if half_of_a_group(&self.absent) => panic!("half of a group opened by itself"),
-            result => result,
+            Ok(pool) => {
+                let drives = pool.array().status().drives;
+                let alone = half_of_a_group(&|_, slot| drives[slot].state == DriveState::Missing);
+                assert!(!alone, "half of a group opened by itself");
+                Ok(pool)
+            }
+            failure => failure,
         }
         .map_err(|error| error.to_string())
     }
+}
+
+/// Makes the pool, and gives its size.
+fn format(world: &World, hardware: &Hardware, sets: &[Set]) -> u64 {
+    let open = |set: &Set| set.slots.clone().map(|disk| world.open(disk, name(disk))).collect();
+    let mut groups: Vec<Vec<Drive>> = sets.iter().map(open).collect();
+    let log = groups.split_off(hardware.groups.len()).pop().unwrap_or_default();
+    let layout = Layout {
+        aa_stripes: Some(hardware.aa_stripes),
+        log_blocks: Some(hardware.log_blocks),
+        min_drive_blocks: 0,
+    };
+    let plan = Plan { name: "tank".into(), groups, log, layout };
+    let mut machine = Machine::boot(world, hardware.cores);
+    let (config, cores) = (hardware.config(), machine.cores());
+    machine.block_on(async move {
+        let pool = Engine::new(config, cores).create_pool(plan).await.expect("a new pool");
+        pool.status().await.size_bytes
+    })
 }
 
 async fn find(drives: Vec<Drive>) -> Result<Found, String> {

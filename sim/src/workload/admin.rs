@@ -3,12 +3,14 @@
 use std::rc::Rc;
 use std::time::Duration;
 
-use block::{Error, Lun as _};
+use block::Error;
+use block::reservations::{Action, Refusal};
 use fastrand::Rng;
 use wafl::Change;
 
-use super::model::{Entry, Pending};
+use super::model::{Entry, Pending, registrant};
 use super::{Place, Session, Shape, Target};
+use crate::census::{self, Event};
 use crate::scenario::{Scenario, pick, skewed};
 
 #[derive(Clone, Copy, Debug)]
@@ -19,7 +21,7 @@ pub enum Chore {
     DeleteSnapshot,
     CloneLun,
     SetExport,
-    SaveReservations,
+    Register,
     Sync,
 }
 
@@ -31,7 +33,7 @@ impl Chore {
         (Chore::DeleteSnapshot, 3),
         (Chore::CloneLun, 5),
         (Chore::SetExport, 1),
-        (Chore::SaveReservations, 1),
+        (Chore::Register, 1),
         (Chore::Sync, 6),
     ];
 }
@@ -82,7 +84,13 @@ impl Admin {
                 let blocks = if dice.u8(..8) == 0 { skewed(dice, share) } else { share };
                 let volume = pick(dice, &["a", "a", "b"]).to_string();
                 let place = Place { volume, snapshot: None, name };
-                session.create_lun(place, Shape::random(dice, blocks)).await;
+                if dice.f64() < scenario.guarantees {
+                    let shape =
+                        Shape::dense(skewed(dice, 4) * blocks / 4 + 1, pick(dice, &[512, 4096]));
+                    session.create_lun(place, shape, true).await;
+                } else {
+                    session.create_lun(place, Shape::random(dice, blocks), false).await;
+                }
             }
             (Chore::DeleteLun, Some(place), _) => session.delete_lun(place).await,
             (Chore::CreateSnapshot, Some(place), _)
@@ -98,9 +106,9 @@ impl Admin {
                 session.clone_lun(source, name).await;
             }
             (Chore::SetExport, Some(place), _) => session.set_export(place, note).await,
-            // A target would take the note for damaged reservations, and let no host write.
-            (Chore::SaveReservations, Some(place), _) if scenario.network.is_none() => {
-                session.reserve(place, note).await;
+            (Chore::Register, Some(place), _) => {
+                let key = if dice.u8(..4) == 0 { 0 } else { dice.u64(..) };
+                session.register(place, dice.usize(..3), key).await;
             }
             (Chore::Sync, ..) => session.sync().await,
             _ => {}
@@ -109,14 +117,13 @@ impl Admin {
 }
 
 impl Session {
-    pub async fn create_lun(&self, place: Place, shape: Shape) {
+    pub async fn create_lun(&self, place: Place, shape: Shape, reserved: bool) {
         let (size, block_size) = (shape.size, shape.block_size);
         let image = self.model.borrow_mut().oracle.create(shape.all_cells().len(), block_size);
         let (volume, name) = (place.volume.clone(), place.name.clone());
-        self.plan(|pending| {
-            drop(pending.after.luns.insert(place, Entry::new(image, shape.into())))
-        });
-        self.change(Change::CreateLun { volume, name, size, block_size, reserved: false }).await;
+        let entry = Entry { reserved, ..Entry::new(image, shape.into()) };
+        self.plan(|pending| drop(pending.after.luns.insert(place, entry)));
+        self.change(Change::CreateLun { volume, name, size, block_size, reserved }).await;
     }
 
     pub async fn delete_lun(&self, place: Place) {
@@ -176,15 +183,20 @@ impl Session {
         self.change(Change::SetExport { volume: place.volume, name: place.name, export }).await;
     }
 
-    async fn reserve(&self, place: Place, state: Option<String>) {
+    /// Changes a LUN's persistent reservations, as a host's command would. Zero unregisters.
+    async fn register(&self, place: Place, host: usize, new: u64) {
         let target = Target::new(self, place.clone()).expect("the LUN is listed");
-        self.plan(|pending| pending.entry(&place).reservations.clone_from(&state));
-        let result = target.lun().save_reservations(state).await;
+        self.plan(|pending| pending.entry(&place).keys[host] = new);
+        let attachment = self.fabric.unit(target.image, target.lun()).attach(registrant(host));
+        let result = attachment.apply(Action::SetKey { key: None, new }).await;
         let mut model = self.model.borrow_mut();
         match result {
-            Ok(()) => model.commit(&self.pool),
-            Err(Error::NoSpace) if model.excuses_no_space() => model.abort(&self.pool),
-            Err(error) => assert!(model.excuses(target.image, error), "reserving {place}: {error}"),
+            Ok(()) => {
+                census::note(Event::Registration);
+                model.commit(&self.pool);
+            }
+            Err(Refusal::Store(error)) if model.excuses(target.image, error) => {}
+            Err(refusal) => panic!("registering with {place} failed without cause: {refusal}"),
         }
     }
 
@@ -208,6 +220,11 @@ impl Session {
     async fn change(&self, change: Change) -> bool {
         let text = format!("{change:?}");
         let frees = matches!(change, Change::DeleteLun { .. } | Change::DeleteSnapshot { .. });
+        let event = match change {
+            Change::CreateSnapshot { .. } => Some(Event::Snapshot),
+            Change::CloneLun { .. } => Some(Event::Clone),
+            _ => frees.then_some(Event::Delete),
+        };
         tracing::debug!("{text}");
         let result = poller::timeout(Duration::from_secs(250), self.pool.change(change)).await;
         let result = result.unwrap_or_else(|| panic!("{text} never ended"));
@@ -215,7 +232,14 @@ impl Session {
         self.count();
         let mut model = self.model.borrow_mut();
         match &result {
-            Ok(()) => model.commit(&self.pool),
+            Ok(()) => {
+                event.into_iter().for_each(census::note);
+                model.commit(&self.pool);
+            }
+            Err(wafl::Error::Reservation { .. }) if model.crowded || model.is_nearly_full() => {
+                census::note(Event::GuaranteeRefusal);
+                model.abort(&self.pool);
+            }
             Err(wafl::Error::NoSpace) if !frees && model.excuses_no_space() => {
                 model.abort(&self.pool);
             }

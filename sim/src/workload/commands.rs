@@ -11,6 +11,7 @@ use poller::Payload;
 
 use super::route::{Failure, Outcome, Route};
 use super::{Adapter, Model, Place, Session, Shape};
+use crate::census::{Event, note_if};
 use crate::oracle::{Image, Verdict, Version, View};
 
 /// Long enough for several drives to time out in turn.
@@ -90,7 +91,7 @@ impl<'a> Target<'a> {
             // Invariant 8: only blocks that a snapshot holds can keep a full pool from unmapping.
             Err(Failure::Lun(Error::NoSpace)) => {
                 let mut model = self.model();
-                let excused = model.shared && model.excuses_no_space();
+                let excused = model.shared && !self.lun().is_reserved() && model.excuses_no_space();
                 assert!(excused, "no space to unmap {bytes:?} of {}", self.place);
                 model.oracle.doubt(version);
             }
@@ -189,10 +190,13 @@ impl<'a> Target<'a> {
     ) -> bool {
         match &result {
             Ok(()) => {
-                self.model().acknowledged += 1;
+                self.model().roster.note_write();
+                note_if(Event::ReservedWrite, self.lun().is_reserved() && self.model().refused);
                 self.judge(name, bytes, |model| model.oracle.acknowledge(version));
             }
             Err(Failure::Lun(Error::NoSpace)) => {
+                let broken = self.lun().is_reserved() && !self.model().excuses.damaged;
+                assert!(!broken, "no space to {name} {bytes:?} of {}, reserved", self.place);
                 let excused = self.model().excuses_no_space();
                 assert!(excused, "no space to {name} {bytes:?} of {} in a roomy pool", self.place);
                 self.judge(name, bytes, |model| model.oracle.refuse(version));
@@ -213,6 +217,7 @@ impl<'a> Target<'a> {
             Failure::Fabric(initiator::Error::Failed(_)) => doomed || faults,
             Failure::Fabric(_) => false,
         };
+        note_if(Event::ExcusedError, faults && !doomed);
         assert!(excused, "{name} of {} {bytes:?} failed without cause: {failure}", self.place);
     }
 

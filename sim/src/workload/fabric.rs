@@ -13,17 +13,18 @@ use poller::net::{BufferPool, Listener};
 use tokio::sync::Mutex;
 use wafl::Lun;
 
+use crate::census::{Event, note};
 use crate::oracle::Image;
 use crate::world::{Machine, World};
 
 /// Simulated cores and drives can be far slower than any real host would wait for.
 const PATIENCE: Duration = Duration::from_secs(250);
 
-fn portal(protocol: Protocol) -> SocketAddr {
+pub fn portal(protocol: Protocol) -> SocketAddr {
     SocketAddr::from((Ipv4Addr::LOCALHOST, if protocol == Protocol::Nvme { 4420 } else { 3260 }))
 }
 
-fn export_name(protocol: Protocol, image: Image) -> String {
+pub fn export_name(protocol: Protocol, image: Image) -> String {
     let kind = if protocol == Protocol::Nvme { "nqn" } else { "iqn" };
     format!("{kind}.2026-01.org.example:{image}")
 }
@@ -32,6 +33,7 @@ fn export_name(protocol: Protocol, image: Image) -> String {
 pub struct Fabric {
     nvme: nvmeof::Server<Lun>,
     iscsi: iscsi::Server<Lun>,
+    units: RefCell<BTreeMap<Image, Unit<Lun>>>,
     exported: RefCell<Vec<Image>>,
     /// Whether the network resets connections.
     pub cuts: Cell<bool>,
@@ -45,6 +47,7 @@ impl Default for Fabric {
         Fabric {
             nvme: nvmeof::Server::with_limits(buffers.clone(), limits),
             iscsi: iscsi::Server::new(buffers).with_timeout(PATIENCE),
+            units: RefCell::default(),
             exported: RefCell::default(),
             cuts: Cell::default(),
         }
@@ -71,12 +74,17 @@ impl Fabric {
         self.iscsi.shutdown().await;
     }
 
+    /// What all hosts of a LUN share.
+    pub fn unit(&self, image: Image, lun: &Lun) -> Unit<Lun> {
+        self.units.borrow_mut().entry(image).or_insert_with(|| Unit::new(lun.clone())).clone()
+    }
+
     pub fn export(&self, image: Image, lun: &Lun) {
         if self.exported.borrow().contains(&image) {
             return;
         }
         self.exported.borrow_mut().push(image);
-        let unit = Unit::new(lun.clone());
+        let unit = self.unit(image, lun);
         self.nvme.export(nvmeof::Export {
             nqn: export_name(Protocol::Nvme, image),
             namespaces: [(1, unit.clone())].into(),
@@ -130,6 +138,11 @@ impl Adapter {
         command: impl AsyncFnOnce(&Connection) -> initiator::Result<T>,
     ) -> initiator::Result<T> {
         let connection = self.connect(image).await?;
+        note(if self.protocol == Protocol::Nvme {
+            Event::NvmeCommand
+        } else {
+            Event::IscsiCommand
+        });
         let result = command(&connection).await;
         if let Err(initiator::Error::Lost(_)) = result {
             self.connections.borrow_mut().retain(|_, other| !Rc::ptr_eq(other, &connection));

@@ -10,6 +10,7 @@ use poller::PAGE_SIZE;
 use poller::timers::Path;
 
 use super::{Adapter, Place, Session, Target};
+use crate::census::{Event, note};
 use crate::scenario::{Scenario, pick, skewed};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -159,6 +160,7 @@ impl Host {
             }
             Operation::Extent => target.extent(bytes.start).await,
             Operation::SwitchPath => {
+                note(Event::PathSwitch);
                 self.session.engine.set_read_path(pick(&mut self.dice, &Path::ALL));
             }
         }

@@ -9,6 +9,7 @@ mod host;
 mod model;
 mod route;
 mod shape;
+mod upkeep;
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
@@ -16,13 +17,16 @@ use std::time::Duration;
 
 pub use admin::{Admin, Chore};
 pub use commands::Target;
-pub use fabric::{Adapter, Fabric};
+pub use fabric::{Adapter, Fabric, export_name, portal};
 pub use host::{Host, Operation};
 pub use model::{Excuses, Model, Place};
 use poller::{PAGE_SIZE, Signal};
 pub use shape::Shape;
+use tokio::sync::Mutex;
+pub use upkeep::{Job, Technician};
 use wafl::{Engine, Pool};
 
+use crate::census::{Event, note};
 use crate::oracle::Version;
 use crate::world::World;
 
@@ -40,14 +44,16 @@ pub struct Session {
     /// Where the last operation went.
     hot: RefCell<Option<(Place, usize)>>,
     counted: Signal,
+    /// Held while drives are changed, or the pool is asked about them.
+    upkeep: Mutex<()>,
 }
 
 impl Session {
     /// Checks that the pool has the LUNs and snapshots that it should.
     pub fn new(world: World, engine: Engine, pool: Pool, model: Rc<RefCell<Model>>) -> Session {
         model.borrow_mut().reconcile(&pool);
-        let (fabric, stopping, hot, counted) = Default::default();
-        Session { world, engine, pool, fabric, model, stopping, hot, counted }
+        let (fabric, stopping, hot, counted, upkeep) = Default::default();
+        Session { world, engine, pool, fabric, model, stopping, hot, counted, upkeep }
     }
 
     /// Has hosts and the administrator end after their present commands.
@@ -117,6 +123,7 @@ impl Session {
     }
 
     fn count(&self) {
+        note(Event::Command);
         self.model.borrow_mut().operations += 1;
         self.world.progress();
         self.counted.notify();

@@ -4,14 +4,17 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::rc::Rc;
 
-use block::{Error, Lun as _};
+use block::reservations::Host;
+use block::{Error, Lun as _, Unit};
 use poller::PAGE_SIZE;
 use serde_json::Value;
 use uuid::Uuid;
 use wafl::{Lun, Pool};
 
 use super::Shape;
+use crate::census::{Event, note};
 use crate::oracle::{Image, Oracle, Version, View};
+use crate::roster::Roster;
 
 /// A pool may refuse writes once data and [`METADATA_BLOCKS`] could fill this share of it.
 const NEARLY_FULL: f64 = 0.8;
@@ -48,12 +51,19 @@ pub struct Entry {
     /// Known once the LUN has been seen.
     pub uuid: Option<Uuid>,
     pub export: Option<Value>,
-    pub reservations: Option<String>,
+    /// Its space is guaranteed.
+    pub reserved: bool,
+    /// The key that each [`registrant`] has registered, or zero.
+    pub keys: [u64; 3],
+}
+
+pub fn registrant(number: usize) -> Host {
+    Host::Nvme(Uuid::from_u128(number as u128))
 }
 
 impl Entry {
     pub fn new(image: Image, shape: Rc<Shape>) -> Entry {
-        Entry { image, shape, uuid: None, export: None, reservations: None }
+        Entry { image, shape, uuid: None, export: None, reserved: false, keys: [0; 3] }
     }
 }
 
@@ -93,7 +103,10 @@ impl Catalog {
             same(what, info.uuid, *entry.uuid.get_or_insert(info.uuid))?;
             if place.snapshot.is_none() {
                 same(what, &lun.export(), &entry.export)?;
-                same(what, &lun.saved_reservations(), &entry.reservations)?;
+                same(what, lun.is_reserved(), entry.reserved)?;
+                let stored = Unit::new(lun).reservations();
+                let key = |host| stored.registrant(&registrant(host)).map_or(0, |it| it.key);
+                same(what, std::array::from_fn(key), entry.keys)?;
             }
         }
         Ok(())
@@ -130,14 +143,15 @@ impl Excuses {
 #[derive(Clone)]
 pub struct Model {
     pub oracle: Oracle,
+    pub roster: Roster,
     pub catalog: Catalog,
     pub pending: Option<Pending>,
     pub excuses: Excuses,
     /// Writes from this one on have not been read back since a crash.
     pub unverified: Version,
     pub operations: u64,
-    pub acknowledged: u64,
-    pub refusals: u64,
+    /// Whether anything has been refused for want of space.
+    pub refused: bool,
     pub pool_blocks: u64,
     /// Whether the pool has been nearly full. Freeing takes time, so this stays set.
     pub crowded: bool,
@@ -146,17 +160,17 @@ pub struct Model {
 }
 
 impl Model {
-    pub fn new(pool_bytes: u64) -> Model {
+    pub fn new(pool_bytes: u64, roster: Roster) -> Model {
         let oracle = Oracle::default();
         Model {
             unverified: oracle.next_version(),
             oracle,
+            roster,
             catalog: Catalog::default(),
             pending: None,
             excuses: Excuses::default(),
             operations: 0,
-            acknowledged: 0,
-            refusals: 0,
+            refused: false,
             pool_blocks: pool_bytes / PAGE_SIZE as u64,
             crowded: false,
             shared: false,
@@ -194,18 +208,27 @@ impl Model {
 
     /// Notes whether the pool is nearly full. It is called before anything frees space.
     pub fn gauge(&mut self) {
+        self.crowded = self.crowded || self.is_nearly_full();
+    }
+
+    /// Counts the pending change as made.
+    pub fn is_nearly_full(&self) -> bool {
         let limit = (self.pool_blocks as f64 * NEARLY_FULL) as usize;
         let after = self.pending.as_ref().map(|pending| &pending.after);
         let luns = &after.unwrap_or(&self.catalog).luns;
-        let reaches = |data: &dyn Fn(&Entry) -> usize| {
+        let room =
+            |lun: &Entry| lun.shape.all_cells().len() * lun.shape.block_size as usize / PAGE_SIZE;
+        let reaches = |held: &dyn Fn(&Entry) -> usize| {
+            let blocks = |lun: &Entry| match lun.reserved {
+                // What it holds counts towards its promise only if that is known to be unshared.
+                true => room(lun) + if self.shared { held(lun) } else { 0 },
+                false => held(lun),
+            };
             let each =
-                luns.values().map(|lun| data(lun) + lun.shape.windows.len() * METADATA_BLOCKS);
+                luns.values().map(|lun| blocks(lun) + lun.shape.windows.len() * METADATA_BLOCKS);
             METADATA_BLOCKS + each.sum::<usize>() >= limit
         };
-        let room = |lun: &Entry| lun.shape.all_cells().len() * lun.shape.block_size as usize;
-        self.crowded = self.crowded
-            || reaches(&|lun| room(lun) / PAGE_SIZE)
-                && reaches(&|lun| self.oracle.blocks_held(lun.image));
+        reaches(&room) && reaches(&|lun| self.oracle.blocks_held(lun.image))
     }
 
     pub fn is_doomed(&self, image: Image) -> bool {
@@ -217,14 +240,16 @@ impl Model {
     pub fn excuses(&self, image: Image, error: Error) -> bool {
         match error {
             Error::Deleted => self.is_doomed(image),
-            Error::Offline | Error::Damaged => self.excuses.any(),
+            Error::Offline => self.excuses.any(),
+            Error::Damaged => self.excuses.damaged,
             _ => false,
         }
     }
 
     pub fn excuses_no_space(&mut self) -> bool {
         self.gauge();
-        self.refusals += 1;
+        note(Event::Refusal);
+        self.refused = true;
         self.crowded
     }
 

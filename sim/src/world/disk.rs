@@ -7,6 +7,8 @@ use std::time::Duration;
 use fastrand::Rng;
 use poller::{PAGE_SIZE, Page};
 
+use crate::census::{Event, note, note_if};
+
 const SECTOR: usize = 512;
 
 /// How a drive misbehaves. Each chance is for one operation.
@@ -25,6 +27,15 @@ pub struct Faults {
     pub flush_errors: f64,
     pub lost_writes: f64,
     pub misdirected_writes: f64,
+}
+
+impl Faults {
+    /// Whether the drive will do no more harm.
+    pub fn are_over(&self, now: Duration) -> bool {
+        let errors = self.read_errors + self.write_errors + self.flush_errors;
+        let lies = self.lost_writes + self.misdirected_writes;
+        !self.gone && self.hung_until <= now && errors + lies == 0.0
+    }
 }
 
 /// A copy of a drive's stable contents.
@@ -116,6 +127,17 @@ impl Disk {
         self.unreadable.clear();
     }
 
+    /// Makes it a sound drive again, with whatever it was last left holding.
+    pub fn overhaul(&mut self) {
+        self.undo_rot();
+        (self.faults, self.suspect, self.flush_failed) = Default::default();
+    }
+
+    /// Frees its memory.
+    pub fn scrap(&mut self) {
+        self.restore(&Backup(Vec::new()));
+    }
+
     /// Keeps some subset of the unflushed writes, and tears some of those.
     pub fn lose_cache(&mut self) {
         let kept = [0.0, 0.1, 0.5, 0.9, 1.0][self.dice.usize(..5)];
@@ -123,15 +145,23 @@ impl Disk {
         // Whole writes share a fate in half the cuts, since a long one seldom survives otherwise.
         let by_write = self.dice.bool().then(|| self.dice.u64(..));
         for (block, versions) in std::mem::take(&mut self.cache) {
-            for (serial, mut page) in versions {
+            for (serial, page) in versions {
                 let fate = by_write.map_or_else(|| self.dice.u64(..), |salt| salt ^ serial);
-                if Rng::with_seed(fate).f64() >= kept {
+                if note_if(Event::DroppedBlock, Rng::with_seed(fate).f64() >= kept) {
                     continue;
                 }
-                if self.chance(torn) {
-                    page = self.tear(self.stable(block).clone(), &page);
+                note(Event::KeptBlock);
+                if !note_if(Event::TornBlock, self.chance(torn)) {
+                    self.store(block, page);
+                    continue;
                 }
-                self.store(block, page);
+                let was_rotten = self.rotten.contains_key(&block);
+                let mixed = self.tear(self.stable(block).clone(), &page);
+                self.store(block, mixed);
+                // Half of a repair leaves half of the rot.
+                if was_rotten {
+                    self.rotten.insert(block, Some(page));
+                }
             }
         }
     }
@@ -144,7 +174,9 @@ impl Disk {
     pub(super) fn read(&mut self, first: u64, pages: &mut [Page]) -> io::Result<()> {
         let blocks = first..first + pages.len() as u64;
         let unreadable = self.unreadable.range(blocks.clone()).any(|b| !self.cache.contains_key(b));
+        note_if(Event::RottenRead, self.rotten.range(blocks.clone()).next().is_some());
         if self.faults.gone || unreadable || self.chance(self.faults.read_errors) {
+            note(Event::FailedRead);
             return Err(failure());
         }
         for (block, page) in blocks.zip(pages) {
@@ -156,16 +188,18 @@ impl Disk {
 
     pub(super) fn write(&mut self, first: u64, pages: &[Page], durable: bool) -> io::Result<()> {
         if self.faults.gone || self.chance(self.faults.write_errors) {
+            note(Event::FailedWrite);
             self.abandon(first, pages);
             return Err(failure());
         }
-        if self.chance(self.faults.lost_writes) {
+        if note_if(Event::LostWrite, self.chance(self.faults.lost_writes)) {
             return Ok(());
         }
-        let first = match self.chance(self.faults.misdirected_writes) {
-            true => self.dice.u64(..=self.blocks() - pages.len() as u64),
-            false => first,
-        };
+        let first =
+            match note_if(Event::MisdirectedWrite, self.chance(self.faults.misdirected_writes)) {
+                true => self.dice.u64(..=self.blocks() - pages.len() as u64),
+                false => first,
+            };
         self.serial += 1;
         for (block, page) in (first..).zip(pages) {
             if durable {
@@ -192,6 +226,7 @@ impl Disk {
     /// Makes the writes up to `serial` durable.
     pub(super) fn flush(&mut self, serial: u64) -> io::Result<()> {
         if self.faults.gone || self.chance(self.faults.flush_errors) {
+            note(Event::FailedFlush);
             self.lose_cache();
             self.flush_failed = true;
             return Err(failure());
@@ -208,12 +243,13 @@ impl Disk {
         Ok(())
     }
 
-    fn stable(&self, block: u64) -> &Page {
+    /// What the media hold.
+    pub fn stable(&self, block: u64) -> &Page {
         let background = || &self.background[block as usize % self.background.len()];
         self.media[block as usize].as_ref().unwrap_or_else(background)
     }
 
-    fn store(&mut self, block: u64, page: Page) {
+    pub fn store(&mut self, block: u64, page: Page) {
         self.media[block as usize] = Some(page);
         self.rotten.remove(&block);
         self.unreadable.remove(&block);

@@ -73,6 +73,7 @@ impl Machine {
         assert!(world.state().completed.is_empty(), "a world runs one machine at a time");
         world.state().completed.resize_with(cores, Default::default);
         world.progress();
+        crate::census::forget_doings();
         let port = |core| Box::new(Port { world: world.clone(), core, dice: world.dice() });
         Machine {
             world: world.clone(),

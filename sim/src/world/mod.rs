@@ -25,6 +25,8 @@ use poller::Drive;
 use poller::driver::{Completion, Descriptor, Op, Token};
 use poller::net::Listener;
 
+use crate::census::{Event, note, note_if};
+
 /// How long things take.
 #[derive(Clone, Copy, Debug)]
 pub struct Timing {
@@ -143,6 +145,11 @@ impl World {
         RefMut::map(self.state(), |state| &mut state.disks[number])
     }
 
+    /// Whether no operation on a drive is in flight.
+    pub fn is_idle(&self, disk: usize) -> bool {
+        self.state().requests.iter().flatten().all(|request| disk_of(&request.op) != Some(disk))
+    }
+
     pub fn open(&self, number: usize, name: String) -> Drive {
         Drive::new(Arc::new(DiskHandle(number)), name, self.disk(number).blocks())
     }
@@ -196,6 +203,7 @@ impl World {
         }
         let disk = disk_of(&op).map(|disk| &state.disks[disk]);
         let (serial, slowness) = disk.map(|d| (d.serial(), d.faults.slowness)).unwrap_or_default();
+        note_if(Event::SlowIo, !slowness.is_zero());
         let slot = state.vacant.pop().unwrap_or_else(|| {
             state.requests.push(None);
             state.requests.len() - 1
@@ -258,6 +266,7 @@ impl State {
         if request.result.is_none() {
             let result = match disk_of(&request.op).map(|disk| &mut self.disks[disk]) {
                 Some(disk) if disk.faults.hung_until > now => {
+                    note(Event::HungIo);
                     let until = disk.faults.hung_until;
                     return self.schedule(slot, until, timing);
                 }

@@ -9,6 +9,8 @@ use fastrand::Rng;
 use parking_lot::Mutex;
 use poller::driver::{Batch, Descriptor, Fd, Op};
 
+use crate::census::{Event, note, note_if};
+
 /// How the network treats its connections.
 #[derive(Clone, Copy, Debug)]
 pub struct Weather {
@@ -175,7 +177,7 @@ impl Network {
             }
         }
         link.life -= bytes;
-        link.closed = link.life == 0;
+        link.closed = note_if(Event::ConnectionCut, link.life == 0);
         self.stirred.push(end / 2);
         Ok(Ok(bytes))
     }
@@ -212,6 +214,7 @@ impl Network {
         if bytes == 0 || self.dice.f64() >= self.weather.short {
             return bytes;
         }
+        note(Event::ShortTransfer);
         let most = if self.dice.bool() { bytes.min(100) } else { bytes };
         self.dice.usize(1..=most)
     }

@@ -1,0 +1,199 @@
+//! Directed scenarios, each for one promise about a whole pool.
+
+use std::cell::Cell;
+use std::ops::Range;
+use std::rc::Rc;
+
+use block::Lun as _;
+use futures_util::future::join_all;
+use poller::timers::{self, Outcome, Path, Trace};
+use stroop_sim::shelf::{Hardware, Shelf};
+use stroop_sim::workload::{Place, Session, Shape, Target};
+use stroop_sim::world::{Crash, Machine, Timing, World};
+
+const BLOCK: u64 = 4096;
+const DEPTH: u64 = 32;
+
+/// A pool of six drives with one LUN.
+struct Rig {
+    shelf: Shelf,
+}
+
+fn place() -> Place {
+    Place { volume: "volume".into(), snapshot: None, name: "lun".into() }
+}
+
+fn block(number: u64) -> Range<u64> {
+    number * BLOCK..(number + 1) * BLOCK
+}
+
+/// Writes from the front until the LUN ends or the pool refuses, and gives the bytes written.
+async fn fill(lun: &Target<'_>) -> u64 {
+    let mut at = 0;
+    while at < lun.shape.size && lun.write(at..lun.shape.size.min(at + 32 * BLOCK)).await {
+        at += 32 * BLOCK;
+    }
+    at.min(lun.shape.size)
+}
+
+/// Does `command` to `count` random blocks, several at a time.
+async fn at_random(session: &Session, lun: &Target<'_>, count: u64, command: impl AsyncFn(u64)) {
+    let queue = async |mut dice: fastrand::Rng| {
+        for _ in 0..count.div_ceil(DEPTH) {
+            command(dice.u64(..lun.shape.size / BLOCK)).await;
+        }
+    };
+    join_all((0..DEPTH).map(|_| queue(session.world.dice()))).await;
+}
+
+async fn overwrite(session: &Session, lun: &Target<'_>, count: u64) {
+    at_random(session, lun, count, async |at| assert!(lun.write(block(at)).await)).await;
+}
+
+impl Rig {
+    /// The LUN's size is `share` of the pool's, and ten times the cache's.
+    fn new(data_blocks: u64, share: f64) -> Rig {
+        let hardware = Hardware {
+            groups: vec![6],
+            log_drives: 0,
+            data_blocks,
+            aa_stripes: 64,
+            log_blocks: 2048,
+            noisy: true,
+            cores: 2,
+            cache_bytes: 1 << 20,
+            dirty_bytes: 4 << 20,
+            read_path: Path::TopSpin,
+        };
+        let mut shelf = Shelf::create(&World::new(1, Timing::default()), hardware);
+        let blocks = (shelf.model.borrow().pool_blocks as f64 * share) as u64;
+        shelf.hardware.cache_bytes = blocks * BLOCK / 10;
+        let mut rig = Rig { shelf };
+        let (mut machine, session) = rig.boot();
+        machine.block_on(async move {
+            session.create_lun(place(), Shape::dense(blocks, 4096), false).await
+        });
+        rig
+    }
+
+    fn boot(&mut self) -> (Machine, Rc<Session>) {
+        let mut machine = self.shelf.boot();
+        let session = machine.block_on(self.shelf.open(machine.cores()));
+        (machine, session.unwrap())
+    }
+
+    /// Starts the server, reads the whole LUN back, does `work`, and cuts the power.
+    fn life(&mut self, work: impl AsyncFnOnce(&Session, &Target<'_>) + 'static) {
+        let (mut machine, session) = self.boot();
+        machine.block_on(async move {
+            session.verify(true).await;
+            work(&session, &Target::new(&session, place()).unwrap()).await;
+        });
+        machine.crash(Crash::PowerCut);
+        self.shelf.model.borrow_mut().crash();
+    }
+}
+
+/// Reads by path, and how many of them all went to a drive.
+fn reads() -> ([u64; 3], u64) {
+    let reads = timers::report(|_| true).reads;
+    let from_drives = reads.iter().map(|outcomes| outcomes[Outcome::Drive as usize]).sum();
+    (reads.map(|outcomes| outcomes.iter().sum()), from_drives)
+}
+
+async fn reads_keep_to_their_path(session: &Session, lun: &Target<'_>) {
+    const READS: u64 = 100 * DEPTH;
+    session.sync().await;
+    for path in Path::ALL {
+        session.engine.set_read_path(path);
+        at_random(session, lun, READS, async |at| drop(lun.read(block(at)).await)).await;
+        let before = reads();
+        at_random(session, lun, READS, async |at| drop(lun.read(block(at)).await)).await;
+        let after = reads();
+        let (kept, missed) = (after.0[path as usize] - before.0[path as usize], after.1 - before.1);
+        assert!(kept * 100 >= READS * 99, "{kept} of {READS} reads finished on {path:?}");
+        assert!(missed * 10 >= READS * 8, "only {missed} of {READS} reads missed the cache");
+    }
+}
+
+#[test]
+fn ten_overwrites_of_a_pool_three_quarters_full_verify_and_keep_reads_on_their_path() {
+    let mut rig = Rig::new(16384, 0.75);
+    rig.life(async |session, lun| {
+        assert_eq!(fill(lun).await, lun.shape.size);
+        reads_keep_to_their_path(session, lun).await;
+        overwrite(session, lun, 10 * lun.shape.size / BLOCK).await;
+        reads_keep_to_their_path(session, lun).await;
+    });
+    rig.life(async |_, _| {});
+    rig.shelf.audit();
+}
+
+#[test]
+fn acknowledged_writes_survive_a_power_cut_with_the_loss_of_any_two_drives() {
+    let mut whole = Rig::new(2048, 0.5);
+    whole.life(async |session, lun| {
+        fill(lun).await;
+        session.sync().await;
+        overwrite(session, lun, 100).await;
+    });
+    for pair in (0..6).flat_map(|first| (0..first).map(move |second| [first, second])) {
+        let mut rig = Rig { shelf: whole.shelf.branch() };
+        for disk in pair {
+            rig.shelf.roster().unsettle(disk);
+            rig.shelf.roster().take_out(disk);
+        }
+        rig.life(async |session, lun| overwrite(session, lun, 1000).await);
+        rig.shelf.roster().bring_back();
+        rig.life(async |_, _| {});
+        rig.shelf.audit();
+    }
+}
+
+#[test]
+fn a_full_pool_starts_reads_unmaps_and_deletes() {
+    let mut rig = Rig::new(8192, 2.0);
+    rig.life(async |_, lun| assert!(fill(lun).await < lun.shape.size));
+    rig.life(async |session, lun| {
+        lun.unmap(0..lun.shape.size / 4).await;
+        session.sync().await;
+        assert!(fill(lun).await >= lun.shape.size / 5);
+        session.create_snapshot("volume".into(), "last".into()).await;
+        fill(lun).await;
+    });
+    rig.life(async |session, _| {
+        session.clear().await;
+        session.await_space().await;
+    });
+    rig.shelf.audit();
+}
+
+#[test]
+fn topspin_reads_allocate_nothing_in_the_steady_state() {
+    let mut rig = Rig::new(16384, 0.75);
+    rig.life(async |session, lun| {
+        fill(lun).await;
+        session.sync().await;
+    });
+    let (mut machine, session) = rig.boot();
+    let done = Rc::new(Cell::new(0));
+    for core in 0..2 {
+        let (lun, done) = (place().find(&session.pool).unwrap(), done.clone());
+        let (world, mut dice) = (session.world.clone(), session.world.dice());
+        machine.spawn(core, async move {
+            loop {
+                // No read follows on from another, since that would start a readahead.
+                let (at, mut trace) = (dice.u64(..lun.info().size / BLOCK) & !1, Trace::start());
+                lun.read(at * BLOCK, BLOCK as usize, &mut trace).await.unwrap();
+                trace.finish();
+                done.set(done.get() + 1);
+                world.progress();
+            }
+        });
+    }
+    machine.run_until(|| done.get() > 20_000);
+    let reads = session.world.activity().reads;
+    let allocations = allocation_counter::measure(|| machine.run_until(|| done.get() > 25_000));
+    assert!(session.world.activity().reads - reads > 3500, "most reads should miss the cache");
+    assert_eq!(allocations.count_total, 0);
+}
