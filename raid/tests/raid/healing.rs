@@ -182,12 +182,12 @@ fn three_silent_drives_fault_the_array_and_are_not_taken_for_damage() {
     for log in [false, true] {
         Shelf::new(0).run(async move |shelf| {
             let array = pool(&shelf, 6, 1).await;
-            (0..3).for_each(|disk| shelf.disk(disk).unreadable.extend(0..crate::shelf::BLOCKS));
+            for disk in 0..3 {
+                shelf.disk(disk).unreadable.extend(0..crate::shelf::BLOCKS);
+                shelf.disk(disk).fails_writes = true;
+            }
             if log {
-                assert!(
-                    array.read_log(0, 0, 1).await.is_ok() && array.read_log(1, 0, 1).await.is_ok()
-                );
-                assert!(array.read_log(2, 0, 1).await.is_err());
+                assert!(array.read_log(0, 0, 1).await.is_err());
             } else {
                 assert!(recover(&array, first(0)).await.is_err());
             }
