@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use crate::census::{Event, note};
+use crate::census::{self, Event, note};
 use crate::roster::Set;
 use crate::scenario::{Mix, pick, skewed};
 use crate::shelf::Shelf;
@@ -79,6 +79,19 @@ enum Homecoming {
     Possible,
     At(Duration),
     Never,
+}
+
+/// Rots two blocks in each of many stripes of a pool that is whole, for a scrub to find.
+pub fn riddle(shelf: &Shelf, dice: &mut Rng) {
+    let roster = &mut *shelf.roster();
+    roster.honest = false;
+    for Set { slots, stripes } in &roster.sets {
+        for stripe in stripes.clone().step_by(5).take(100) {
+            for slot in dice.choose_multiple(slots.clone(), 2) {
+                shelf.world.disk(roster.seats[slot].disk).rot(stripe);
+            }
+        }
+    }
 }
 
 impl Saboteur {
@@ -179,7 +192,9 @@ impl Saboteur {
             self.homecoming = Homecoming::Never;
             shelf.roster().plugged.iter().for_each(|it| shelf.world.disk(*it).faults.gone = false);
         }
-        if self.dice.f64() >= self.rate {
+        // Replay is over in a moment, and must not take drives that are away for the log's end.
+        let aimed = self.hazard == Hazard::Outage && census::doing().replay;
+        if self.dice.f64() >= if aimed { 0.05 } else { self.rate } {
             return;
         }
         let (world, any) = (&shelf.world, self.dice.usize(..shelf.roster().seats.len()));

@@ -11,7 +11,7 @@ use tokio::sync::oneshot;
 use tracing_subscriber::filter::LevelFilter;
 
 use crate::census::{self, Census, Event, note, note_if};
-use crate::hazard::{Hazard, Saboteur};
+use crate::hazard::{Hazard, Saboteur, riddle};
 use crate::scenario::{Scenario, pick, skewed};
 use crate::shelf::Shelf;
 use crate::workload::{Adapter, Admin, Host, Session, Technician};
@@ -163,6 +163,10 @@ impl Run {
             let session = session.clone();
             self.race(machine, async move { session.verify(everything).await }, || false);
         }
+        if !session.unflushed().is_empty() {
+            let session = session.clone();
+            self.race(machine, async move { session.sync().await }, || false);
+        }
         let workers = self.start_workers(machine, &session);
         let (goal, waiting) = (self.dice.u64(1..=self.scenario.life_span), session.clone());
         self.race(machine, async move { waiting.reach(waiting.operations() + goal).await }, || {
@@ -291,10 +295,14 @@ impl Run {
         if self.shelf.model.borrow().excuses.damaged {
             return self.quiet_life(async |session| session.verify(true).await);
         }
-        let mending = self.scenario.jobs.is_some();
+        let (mending, shelf) = (self.scenario.jobs.is_some(), self.shelf.clone());
         self.quiet_life(async move |session| {
             if mending {
                 session.mend(&mut dice).await;
+                if dice.u8(..4) == 0 {
+                    riddle(&shelf, &mut dice);
+                    session.mend(&mut dice).await;
+                }
             }
             session.verify(true).await;
         });
@@ -321,18 +329,11 @@ impl Run {
     }
 }
 
-/// Closes the pool. By then, every drive that failed a flush must be out (invariant 5).
 async fn close(session: &Session) {
-    let plugged = session.model.borrow().roster.plugged.clone();
-    let unflushed: Vec<_> =
-        plugged.into_iter().filter(|disk| session.world.disk(*disk).flush_failed).collect();
     session.fabric.shutdown().await;
+    let unflushed = session.unflushed();
     if let Err(error) = session.pool.close().await {
         assert!(session.model.borrow().excuses.any(), "the pool does not close: {error}");
     }
-    for drive in session.pool.array().status().drives {
-        let forgiven = drive.state == DriveState::Online
-            && unflushed.contains(&session.model.borrow().roster.disk_named(&drive.path));
-        assert!(!forgiven, "{} failed a flush, and is still online", drive.path);
-    }
+    session.assert_out(&unflushed);
 }

@@ -120,7 +120,11 @@ impl Scenario {
                 stragglers: pick(dice, &[0.0, 0.002, 0.03]),
                 stalls: pick(dice, &[0.0, 0.002, 0.05]),
             },
-            hazard: pick(dice, &Hazard::USUAL),
+            hazard: match pick(dice, &Hazard::USUAL) {
+                // Or the cleaner would seldom meet a rotten block.
+                Hazard::Calm if cramped && seed.is_multiple_of(2) => Hazard::Rot,
+                hazard => hazard,
+            },
             network: (dice.u8(..4) == 0).then(|| Weather {
                 window: pick(dice, &[5000, 64 << 10, 1 << 20]),
                 short: pick(dice, &[0.0, 0.1, 0.6]),

@@ -3,9 +3,10 @@
 use std::cell::Cell;
 use std::ops::Range;
 use std::rc::Rc;
+use std::time::Duration;
 
 use block::Lun as _;
-use futures_util::future::join_all;
+use futures_util::future::{join, join_all};
 use poller::timers::{self, Outcome, Path, Trace};
 use stroop_sim::shelf::{Hardware, Shelf};
 use stroop_sim::workload::{Place, Session, Shape, Target};
@@ -166,6 +167,57 @@ fn a_full_pool_starts_reads_unmaps_and_deletes() {
         session.await_space().await;
     });
     rig.shelf.audit();
+}
+
+#[test]
+fn a_reserved_lun_can_be_filled_after_another_has_taken_all_it_can() {
+    let mut rig = Rig::new(8192, 2.0);
+    rig.life(async |session, thin| {
+        let place = Place { name: "reserved".into(), ..place() };
+        session.create_lun(place.clone(), Shape::dense(5000, 4096), true).await;
+        assert!(fill(thin).await < thin.shape.size);
+        let reserved = Target::new(session, place).unwrap();
+        for _ in 0..2 {
+            assert_eq!(fill(&reserved).await, reserved.shape.size);
+        }
+    });
+    rig.shelf.audit();
+}
+
+#[test]
+fn an_area_is_not_reused_under_a_slow_read() {
+    let mut rig = Rig::new(1024, 0.5);
+    rig.life(async |session, lun| {
+        fill(lun).await;
+        session.sync().await;
+        session.engine.set_read_path(Path::Legacy);
+        // This brings the indirect blocks in, and pushes the first blocks out of the cache.
+        lun.verify(lun.shape.all_cells()).await;
+        let slow = |time| (0..6).for_each(|disk| session.world.disk(disk).faults.slowness = time);
+        slow(Duration::from_secs(15));
+        let churn = async {
+            poller::sleep(Duration::from_millis(1)).await;
+            slow(Duration::ZERO);
+            for _ in 0..20 {
+                fill(lun).await;
+            }
+        };
+        join(join_all((0..8).map(|at| lun.read(block(200 + 4 * at)))), churn).await;
+    });
+}
+
+#[test]
+fn the_cleaner_mends_the_rotten_blocks_that_it_moves() {
+    let mut rig = Rig::new(4096, 0.75);
+    let stripes = rig.shelf.roster().sets[0].stripes.clone();
+    rig.life(async move |session, lun| {
+        fill(lun).await;
+        session.sync().await;
+        stripes.for_each(|stripe| session.world.disk(0).rot(stripe));
+        overwrite(session, lun, 2 * lun.shape.size / BLOCK).await;
+        assert!(session.pool.status().await.moved_bytes > 0);
+    });
+    rig.life(async |_, _| {});
 }
 
 #[test]

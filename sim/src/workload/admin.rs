@@ -202,10 +202,30 @@ impl Session {
 
     pub async fn sync(&self) {
         tracing::debug!("sync");
-        if let Err(error) = self.pool.sync().await {
-            assert!(self.model.borrow().excuses.any(), "a CP failed without cause: {error}");
+        let unflushed = self.unflushed();
+        match self.pool.sync().await {
+            Ok(()) => self.assert_out(&unflushed),
+            Err(error) => {
+                assert!(self.model.borrow().excuses.any(), "a CP failed without cause: {error}");
+            }
         }
         self.count();
+    }
+
+    /// The drives that have failed a flush in this life.
+    pub fn unflushed(&self) -> Vec<usize> {
+        let plugged = self.model.borrow().roster.plugged.clone();
+        plugged.into_iter().filter(|disk| self.world.disk(*disk).flush_failed).collect()
+    }
+
+    /// Invariant 5: by the end of the next CP they are out, unless they have been put in afresh.
+    pub fn assert_out(&self, unflushed: &[usize]) {
+        let drives = self.pool.array().status().drives;
+        for drive in drives.iter().filter(|drive| drive.state == raid::DriveState::Online) {
+            let disk = self.model.borrow().roster.disk_named(&drive.path);
+            let forgiven = unflushed.contains(&disk) && self.world.disk(disk).flush_failed;
+            assert!(!forgiven, "{} failed a flush, and is still online", drive.path);
+        }
     }
 
     /// Says what the pool will look like after the change that comes next.

@@ -250,7 +250,8 @@ impl Model {
         self.gauge();
         note(Event::Refusal);
         self.refused = true;
-        self.crowded
+        // A block that is lost cannot be moved, and keeps its whole AA from being cleaned.
+        self.crowded || self.excuses.damaged
     }
 
     fn develop_snapshot(&mut self) {
