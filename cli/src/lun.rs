@@ -7,7 +7,7 @@ use clap::ArgGroup;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use poller::PAGE_SIZE;
 use target::api::{Access, Client, Credential, Hosts, IscsiAccess, Lun, LunName, NewLun};
-use target::api::{NvmeAccess, Protocol, parse_size, show_size};
+use target::api::{NewClone, NvmeAccess, Protocol, SnapshotLun, parse_size, show_size};
 
 use crate::output::{Output, confirm, table};
 use crate::{connect, secret};
@@ -29,6 +29,14 @@ pub enum Command {
         /// Set its whole size aside, so that a full pool never refuses its writes
         #[arg(long)]
         reserve: bool,
+    },
+    /// Make a writable thin copy of a LUN in a snapshot, with an identity of its own
+    Clone {
+        #[arg(value_name = "POOL/VOL/LUN@SNAPSHOT")]
+        source: SnapshotLun,
+        /// In the same volume
+        #[arg(value_name = "POOL/VOL/NEW")]
+        name: LunName,
     },
     /// List the LUNs
     List,
@@ -102,6 +110,9 @@ pub fn run(command: Command, client: &Client, output: Output) -> Result<()> {
         Command::Create { name, size, block_size, reserve } => {
             let new = NewLun { name, size_bytes: size, block_size, reserved: reserve };
             output.report(&client.create_lun(&new)?, one)
+        }
+        Command::Clone { source, name } => {
+            output.report(&client.clone_lun(&NewClone { source, name })?, one)
         }
         Command::List => output.report(&client.luns()?[..], list),
         Command::Export(export) => {

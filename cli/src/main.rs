@@ -7,6 +7,7 @@ mod output;
 mod pool;
 mod secret;
 mod serve;
+mod snapshot;
 mod stats;
 mod top;
 
@@ -47,6 +48,9 @@ enum Command {
     /// Create LUNs, and export them to hosts
     #[command(subcommand)]
     Lun(lun::Command),
+    /// Take snapshots of volumes
+    #[command(subcommand)]
+    Snapshot(snapshot::Command),
     /// Show the read path, or switch it under load
     ReadPath {
         #[arg(value_parser = read_path_parser(), ignore_case = true)]
@@ -93,6 +97,7 @@ fn run(Arguments { dir, json, command }: Arguments) -> Result<()> {
         Command::Serve(serve) => serve::run(serve, dir()?, output),
         Command::Pool(command) => pool::run(command, &client()?, output),
         Command::Lun(command) => lun::run(command, &client()?, output),
+        Command::Snapshot(command) => snapshot::run(command, &client()?, output),
         Command::ReadPath { path } => {
             let client = client()?;
             let now = path.map_or_else(|| client.read_path(), |path| client.set_read_path(path))?;

@@ -1,6 +1,7 @@
 //! Tables, JSON, figures and questions.
 
 use std::io::{self, ErrorKind, IsTerminal, Write};
+use std::time::{Duration, UNIX_EPOCH};
 
 use anyhow::{Context, Result, bail, ensure};
 use serde::Serialize;
@@ -76,6 +77,13 @@ pub fn duration(nanos: u64) -> String {
     };
     let decimals = usize::from(value < 10.0) + usize::from(value < 100.0);
     format!("{value:.decimals$} {unit}")
+}
+
+/// `seconds` are since 1970.
+pub fn date(seconds: u64) -> String {
+    // The end of the year 9999, past which there is no such format.
+    let time = UNIX_EPOCH + Duration::from_secs(seconds.min(253_402_300_799));
+    humantime::format_rfc3339_seconds(time).to_string()
 }
 
 pub fn percent(part: u64, whole: u64) -> String {

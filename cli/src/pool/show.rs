@@ -1,10 +1,8 @@
 //! Pools as text.
 
-use std::time::{Duration, UNIX_EPOCH};
-
 use target::api::{Damage, Drive, DriveState, Pool, PoolState, Progress, Role, Spare, show_size};
 
-use crate::output::{percent, printable, table};
+use crate::output::{date, percent, printable, table};
 
 pub fn list(pools: &[Pool]) -> String {
     let row = |pool: &Pool| {
@@ -54,12 +52,6 @@ fn drives(pool: &Pool) -> String {
         ["DRIVE", ">GROUP", "STATE", ">READ ERRORS", ">WRITE ERRORS", ">BAD CHECKSUMS", ">REPAIRS"],
         pool.drives.iter().map(member).chain(pool.spares.iter().map(spare)),
     )
-}
-
-fn date(seconds: u64) -> String {
-    // The end of the year 9999, past which there is no such format.
-    let time = UNIX_EPOCH + Duration::from_secs(seconds.min(253_402_300_799));
-    humantime::format_rfc3339_seconds(time).to_string()
 }
 
 fn work(pool: &Pool) -> String {

@@ -14,5 +14,6 @@ mod rebuilding;
 mod scrubbing;
 mod serving;
 mod shelf;
+mod snapshots;
 mod space;
 mod witness;

@@ -15,6 +15,7 @@ use serde::de::DeserializeOwned;
 
 use super::{Access, Error, Lun, LunName, NewLun, NewPool, Pool, Protocol, ReadPath, Stats};
 use super::{Import, NewSpare, OldSpare, Replacement, check_name, socket};
+use super::{NewClone, NewSnapshot, Snapshot, SnapshotName};
 
 /// Longer than a change takes even when drives time out under it.
 const PATIENCE: Duration = Duration::from_secs(120);
@@ -110,6 +111,27 @@ impl Client {
     /// Gives the LUN as it last was.
     pub fn delete_lun(&self, name: &LunName) -> Result<Lun> {
         self.call(Method::DELETE, &format!("luns/{name}"), None::<()>)
+    }
+
+    pub fn clone_lun(&self, clone: &NewClone) -> Result<Lun> {
+        self.call(Method::POST, "clones", Some(clone))
+    }
+
+    pub fn snapshots(&self) -> Result<Vec<Snapshot>> {
+        self.call(Method::GET, "snapshots", None::<()>)
+    }
+
+    pub fn snapshot(&self, name: &SnapshotName) -> Result<Snapshot> {
+        self.call(Method::GET, &format!("snapshots/{name}"), None::<()>)
+    }
+
+    pub fn create_snapshot(&self, snapshot: &NewSnapshot) -> Result<Snapshot> {
+        self.call(Method::POST, "snapshots", Some(snapshot))
+    }
+
+    /// Gives the snapshot as it last was.
+    pub fn delete_snapshot(&self, name: &SnapshotName) -> Result<Snapshot> {
+        self.call(Method::DELETE, &format!("snapshots/{name}"), None::<()>)
     }
 
     pub fn export(&self, name: &LunName, access: &Access) -> Result<Lun> {

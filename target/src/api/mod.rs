@@ -7,6 +7,7 @@ mod name;
 mod objects;
 mod pool;
 mod size;
+mod snapshot;
 pub(crate) mod socket;
 mod stats;
 
@@ -15,4 +16,5 @@ pub use name::{LONGEST_NAME, LunName, check_name};
 pub use objects::*;
 pub use pool::*;
 pub use size::{parse_size, show_size};
+pub use snapshot::*;
 pub use stats::*;

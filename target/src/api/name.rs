@@ -54,16 +54,24 @@ impl fmt::Display for LunName {
     }
 }
 
-impl TryFrom<String> for LunName {
-    type Error = Error;
+/// Lets serde carry names as the text that people type.
+macro_rules! as_text {
+    ($($name:ty),+) => {$(
+        impl TryFrom<String> for $name {
+            type Error = Error;
 
-    fn try_from(text: String) -> Result<LunName, Error> {
-        text.parse()
-    }
-}
+            fn try_from(text: String) -> Result<$name, Error> {
+                text.parse()
+            }
+        }
 
-impl From<LunName> for String {
-    fn from(name: LunName) -> String {
-        name.to_string()
-    }
+        impl From<$name> for String {
+            fn from(name: $name) -> String {
+                name.to_string()
+            }
+        }
+    )+};
 }
+pub(super) use as_text;
+
+as_text!(LunName);

@@ -52,6 +52,24 @@ pub async fn route(control: &Control, head: &Parts, body: &[u8]) -> Result<Strin
             let name = control.lun_name(name)?;
             json(service.call(async move |service| service.delete_lun(&name).await).await?)
         }
+        ("POST", "clones", None, None) => {
+            let new: api::NewClone = parse(body)?;
+            control.check_opened(&new.name.pool)?;
+            json(service.call(async |service| service.clone_lun(new).await).await?)
+        }
+        ("GET", "snapshots", None, None) => json(service.snapshots()),
+        ("GET", "snapshots", Some(name), None) => {
+            json(service.snapshot(&control.snapshot_name(name)?)?)
+        }
+        ("POST", "snapshots", None, None) => {
+            let api::NewSnapshot { name } = parse(body)?;
+            control.check_opened(&name.pool)?;
+            json(service.call(async move |service| service.create_snapshot(&name).await).await?)
+        }
+        ("DELETE", "snapshots", Some(name), None) => {
+            let name = control.snapshot_name(name)?;
+            json(service.call(async move |service| service.delete_snapshot(&name).await).await?)
+        }
         ("PATCH", "exports", Some(name), None) => {
             let (name, access) = (control.lun_name(name)?, parse(body)?);
             json(service.call(async move |service| service.export(&name, access).await).await?)
@@ -80,7 +98,7 @@ pub async fn route(control: &Control, head: &Parts, body: &[u8]) -> Result<Strin
 fn no_route(Parts { method, uri, .. }: &Parts) -> Error {
     Code::NotFound.error(format!(
         "there is no route {method} {uri}: the routes are /v1/pools, /v1/luns, /v1/exports, \
-         /v1/read-path and /v1/stats"
+         /v1/snapshots, /v1/clones, /v1/read-path and /v1/stats"
     ))
 }
 
@@ -135,6 +153,12 @@ impl Control {
 
     fn lun_name(&self, text: &str) -> Result<LunName, Error> {
         let name: LunName = text.parse()?;
+        self.check_opened(&name.pool).map(|()| name)
+    }
+
+    fn snapshot_name(&self, text: &str) -> Result<api::SnapshotName, Error> {
+        // Many clients escape the '@'.
+        let name: api::SnapshotName = text.replacen("%40", "@", 1).parse()?;
         self.check_opened(&name.pool).map(|()| name)
     }
 

@@ -4,6 +4,7 @@
 
 mod accept;
 mod export;
+mod snapshot;
 mod stats;
 mod status;
 
@@ -152,19 +153,25 @@ impl Service {
             return Err(Code::Invalid
                 .error(format!("a LUN's size is a positive multiple of 4096 bytes, not {size}")));
         }
+        let (volume, leaf) = (name.volume.clone(), name.lun.clone());
+        let create = Change::CreateLun { volume, name: leaf, size, block_size, reserved };
+        let lun = self.add_lun(&name, create).await?;
+        tracing::info!(lun = %name, size, block_size, reserved, "created");
+        Ok(lun)
+    }
+
+    /// Serves the LUN that `change` makes.
+    async fn add_lun(&self, name: &LunName, change: Change) -> Result<api::Lun, Error> {
         let _changing = self.0.changing.lock().await;
         let pool = self.open_pool(&name.pool)?;
-        if self.served(&name).is_ok() {
+        if self.served(name).is_ok() {
             return Err(Code::Exists
                 .error(format!("{name} exists: choose another name, or delete it first")));
         }
-        let (volume, leaf) = (name.volume.clone(), name.lun.clone());
-        self.change(&name, Change::CreateLun { volume, name: leaf, size, block_size, reserved })
-            .await?;
+        self.change(name, change).await?;
         let lun = pool.lun(&name.volume, &name.lun).expect("the LUN was just made");
-        self.publish(&name, Served { unit: Unit::new(lun), export: Export::default() }).await;
-        tracing::info!(lun = %name, size, block_size, reserved, "created");
-        self.lun(&name)
+        self.publish(name, Served { unit: Unit::new(lun), export: Export::default() }).await;
+        self.lun(name)
     }
 
     /// Cuts its hosts off first. Gives the LUN as it last was.
@@ -216,16 +223,7 @@ impl Service {
     }
 
     async fn change(&self, name: &LunName, change: Change) -> Result<(), Error> {
-        let pool = self.open_pool(&name.pool)?;
-        pool.change(change).await.map_err(|error| {
-            let code = match error {
-                wafl::Error::Invalid(_) => Code::Invalid,
-                wafl::Error::NoSpace | wafl::Error::Reservation { .. } => Code::NoSpace,
-                wafl::Error::Faulted(_) => Code::Unavailable,
-                _ => Code::Failed,
-            };
-            code.error(format!("cannot change {name}: {error}"))
-        })
+        self.open_pool(&name.pool)?.change(change).await.map_err(|error| refusal(name, error))
     }
 
     /// Puts a LUN in the catalog, and brings both protocols into line with its export.
@@ -276,6 +274,18 @@ impl Service {
             Code::NotFound.error(format!("there is no LUN {name}: see `stroop lun list`"))
         })
     }
+}
+
+fn refusal(subject: impl std::fmt::Display, error: wafl::Error) -> Error {
+    let code = match error {
+        wafl::Error::Invalid(_) => Code::Invalid,
+        wafl::Error::Exists(_) => Code::Exists,
+        wafl::Error::NotFound(_) => Code::NotFound,
+        wafl::Error::NoSpace | wafl::Error::Reservation { .. } => Code::NoSpace,
+        wafl::Error::Faulted(_) => Code::Unavailable,
+        _ => Code::Failed,
+    };
+    code.error(format!("cannot change {subject}: {error}"))
 }
 
 /// A pool that cannot take its last consistency point loses nothing: its log has the rest.
