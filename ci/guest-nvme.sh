@@ -197,7 +197,7 @@ region 384 8
 
 # job NAME BYTES LOW HIGH: as for `made_load`.
 job() {
-  DEVICE=$disk SIZE=8M RUNTIME=2 fio --output-format=json --output="/exchange/$1.json" "/exchange/$1.fio"
+  DEVICE=$disk SIZE=8M RUNTIME=2 fio --eta=never --output-format=json --output="/exchange/$1.json" "/exchange/$1.fio"
   on_host made_load "$@" || fail "$1.fio made another load than it names: $(<"/exchange/$1.json")"
 }
 step "the jobs in bench/fio"

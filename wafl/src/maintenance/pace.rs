@@ -10,7 +10,7 @@ const BURST: Duration = Duration::from_millis(4);
 const PROBE: Duration = Duration::from_micros(500);
 /// If so, it rests. A burst that ran long did so because hosts had the core, and must not earn a
 /// longer rest, or a busy pool would never be rebuilt.
-const REST: Duration = Duration::from_millis(20);
+const REST: Duration = Duration::from_millis(8);
 
 pub struct Pace<'a> {
     home: &'a Home,
