@@ -187,7 +187,8 @@ impl<L: Lun> Server<L> {
 
     async fn converse(&self, link: &Arc<Link>) -> Result<(), Error> {
         let mut receiver = Receiver::new(Inbox::new(link.socket.clone(), &self.buffers));
-        let mut sender = Sender::new(Outbox::new(link.socket.clone()));
+        let connections = self.registry.lock().links.len();
+        let mut sender = Sender::new(Outbox::new(link.socket.clone()), connections);
         let login = Box::pin(login::run(self, link, &mut receiver, &sender));
         let admission = poller::timeout(self.timeout, login).await.ok_or(Error::LoginTimeout)??;
         let digests = admission.parameters.digests;

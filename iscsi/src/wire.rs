@@ -12,7 +12,10 @@ use crate::error::Error;
 use crate::pdu::{HEADER_LEN, Header, NO_TAG, Reason, flag, opcode};
 
 /// How many numbered commands a session may have in flight.
-pub const WINDOW: u32 = 128;
+const WINDOW: usize = 128;
+/// Each command in flight takes memory, so on a busy server new sessions get a share of this many.
+const SHARED_WINDOW: usize = 4096;
+const NARROWEST_WINDOW: usize = 16;
 const DIGEST_LEN: usize = 4;
 
 #[derive(Clone, Copy, Default)]
@@ -97,13 +100,16 @@ pub struct Sender {
     pub expected_cmd_sn: Cell<u32>,
     /// Numbered commands that have yet to end. Each keeps the window one narrower.
     pub running: Cell<u32>,
+    widest: u32,
     stat_sn: Cell<u32>,
     queued: Cell<u64>,
 }
 
 impl Sender {
-    pub fn new(outbox: Outbox) -> Sender {
+    /// `connections` counts this one too.
+    pub fn new(outbox: Outbox, connections: usize) -> Sender {
         Sender {
+            widest: (SHARED_WINDOW / connections).clamp(NARROWEST_WINDOW, WINDOW) as u32,
             outbox,
             digests: Digests::default(),
             expected_cmd_sn: Cell::new(0),
@@ -115,7 +121,7 @@ impl Sender {
 
     /// How many more commands the initiator may send.
     pub fn window(&self) -> u32 {
-        WINDOW - self.running.get()
+        self.widest - self.running.get()
     }
 
     /// The bytes that the kernel has taken so far.

@@ -11,6 +11,9 @@ struct Line(#[expect(dead_code, reason = "only its size matters")] [u8; 64]);
 
 type Memory = NonNull<[MaybeUninit<Line>]>;
 
+/// Of each size. What a burst leaves beyond that goes back, for tasks of other sizes.
+const MOST_SPARES: usize = 1024;
+
 /// Spare memory, by its length in lines.
 #[derive(Default)]
 pub struct Spare(Vec<Vec<Box<[MaybeUninit<Line>]>>>);
@@ -35,7 +38,10 @@ impl Spare {
         if self.0.len() <= memory.len() {
             self.0.resize_with(memory.len() + 1, Vec::new);
         }
-        self.0[memory.len()].push(memory);
+        let spares = &mut self.0[memory.len()];
+        if spares.len() < MOST_SPARES {
+            spares.push(memory);
+        }
     }
 }
 

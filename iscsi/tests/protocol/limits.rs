@@ -105,6 +105,17 @@ fn a_window_of_the_longest_writes_does_not_deadlock() {
 }
 
 #[test]
+fn a_busy_server_gives_new_sessions_a_narrower_window() {
+    let fixture = Fixture::new();
+    let mut hosts: Vec<Initiator> = (0..64).map(|n| fixture.session(&format!("h{n}"))).collect();
+    let windows = [0, 31, 63].map(|n| {
+        let reply = hosts[n].command(&cdb10(0x28, 0, 1), 512).0;
+        reply.word(32).wrapping_sub(reply.word(28)) + 1
+    });
+    assert_eq!(windows, [128, 128, 64]);
+}
+
+#[test]
 fn immediate_commands_are_limited() {
     let fixture = Fixture::new();
     let mut host = fixture.session("a");
