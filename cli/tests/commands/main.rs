@@ -1,6 +1,7 @@
 //! Runs the real binary as a user would.
 
 mod api;
+mod benchmarks;
 mod crashes;
 mod custody;
 mod failures;
