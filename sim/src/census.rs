@@ -69,6 +69,8 @@ events! {
     ExcusedError "errors from faults beyond parity",
     Snapshot "snapshots",
     Clone "clones",
+    Restore "restores",
+    Resize "LUNs cut short and grown",
     Delete "deletes",
     Registration "changes of persistent reservations",
     Cp "consistency points",

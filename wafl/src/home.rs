@@ -1,11 +1,12 @@
 //! What a pool keeps on its home core, and the WAFL component that serves its queue there.
 
 use std::cell::{Cell, RefCell};
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
+use poller::Signal;
 use raid::{Array, Root};
 use rustc_hash::FxHashMap;
 use tokio::sync::mpsc;
@@ -13,6 +14,7 @@ use zerocopy::FromBytes;
 
 use crate::alloc::{AllocationAreas, Reserve, Writer};
 use crate::cache::VolumeAttributes;
+use crate::catalog::VolumeInfo;
 use crate::cp::{ConsistencyPoint, Metadata, Progress, Schedule};
 use crate::engine::Engine;
 use crate::error::{Error, Fault};
@@ -21,8 +23,10 @@ use crate::loads::VolumeView;
 use crate::lun::Lun;
 use crate::maintenance::{self, Advance, Maintenance};
 use crate::nvlog::{self, NvLog};
-use crate::pool::{Message, PoolStatus, Shared};
+use crate::pool::{Message, Shared};
 use crate::read;
+use crate::snapshot_schedule;
+use crate::status::PoolStatus;
 use crate::store::Store;
 use crate::write::{self, Admission, Generation};
 
@@ -39,6 +43,11 @@ impl LunState {
     pub fn new(lun: Lun) -> LunState {
         LunState { lun, tree: Tree::default(), frozen: Rc::default(), open: Generation::default() }
     }
+
+    /// A request was within the LUN when it was sent, but the LUN may have shrunk since.
+    pub fn ends_before(&self, offset: u64) -> bool {
+        self.lun.attributes().info().size < offset
+    }
 }
 
 pub struct VolumeState {
@@ -48,13 +57,17 @@ pub struct VolumeState {
     pub shares: bool,
     /// Some of its trees have had indirect blocks given up for lost.
     pub has_lost: bool,
+    /// What was deleted from it is still being freed.
+    pub reaping: bool,
+    /// `None` once it is deleted.
+    pub info: Option<VolumeInfo>,
 }
 
 pub struct Home {
     pub shared: Arc<Shared>,
     pub reserve: Reserve,
     pub luns: RefCell<FxHashMap<LunId, LunState>>,
-    pub volumes: RefCell<FxHashMap<VolumeId, VolumeState>>,
+    pub volumes: RefCell<BTreeMap<VolumeId, VolumeState>>,
     /// As the last CP left it.
     pub bitmap: Cell<Tree>,
     pub maintenance: Maintenance,
@@ -62,6 +75,9 @@ pub struct Home {
     pub admission: Admission,
     pub schedule: Schedule,
     pub progress: Rc<Progress>,
+    /// The hour up to which scheduled snapshots have been taken, if there are any to take.
+    pub schedules_served: Cell<Option<u64>>,
+    pub stopped: Signal,
     dirty_luns: RefCell<BTreeSet<LunId>>,
     fault: Cell<Option<Fault>>,
     figures: RefCell<PoolStatus>,
@@ -94,9 +110,9 @@ async fn start(engine: Engine, array: Array, root: Root) -> Result<Arc<Shared>, 
     let mut cp = ConsistencyPoint::new(home.clone(), metadata, writer, root.cp).await?;
     tracing::debug!(pool = array.name(), "replaying the log");
     let commits = nvlog::replay(&array, &superblock.log, |lun, step| {
-        let size = home.luns.borrow().get(&lun).map(|state| state.lun.attributes().info.size);
+        let size = home.luns.borrow().get(&lun).map(|state| state.lun.attributes().info().size);
         if size.is_some_and(|size| step.range().end <= size / BLOCK) {
-            write::apply(&home, lun, &step, 0);
+            write::apply(&home, lun, &step, nvlog::REPLAYED);
         }
     });
     match commits.await? {
@@ -104,9 +120,13 @@ async fn start(engine: Engine, array: Array, root: Root) -> Result<Arc<Shared>, 
         commits => tracing::info!(pool = array.name(), commits, "replayed the log"),
     }
     cp.run().await;
+    if home.fault().is_some() {
+        home.log.strand_replay();
+    }
     poller::spawn(cp.serve());
     poller::spawn(home.clone().resume_writes());
     poller::spawn(maintenance::serve(home.clone()));
+    poller::spawn(snapshot_schedule::serve(home.clone()));
     poller::spawn(home.serve(queue));
     Ok(shared)
 }
@@ -126,6 +146,8 @@ impl Home {
             maintenance: Maintenance::default(),
             admission: Admission::default(),
             schedule: Schedule::default(),
+            schedules_served: Cell::default(),
+            stopped: Signal::default(),
             dirty_luns: RefCell::default(),
             fault: Cell::new(None),
             figures: RefCell::default(),
@@ -166,6 +188,7 @@ impl Home {
         }
         self.progress.end();
         self.maintenance.wake();
+        self.stopped.notify();
         self.schedule.want();
         fault
     }
@@ -189,9 +212,9 @@ impl Home {
         (self.shared.engine.memory_share() / 5).max(32)
     }
 
-    pub fn note_dirty(&self, lun: LunId, blocks: u64) {
-        self.dirty_luns.borrow_mut().insert(lun);
-        self.admission.charge(blocks);
+    pub fn note_dirty(&self, lun: &Lun, blocks: u64) {
+        self.dirty_luns.borrow_mut().insert(lun.id());
+        self.admission.charge(lun.volume_id(), blocks);
         self.schedule.note_dirty();
     }
 

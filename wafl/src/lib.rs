@@ -22,13 +22,16 @@ mod maintenance;
 mod nvlog;
 mod pool;
 mod read;
+mod snapshot_schedule;
+mod snapshot_space;
+mod status;
 mod store;
 mod write;
 
 use std::sync::atomic;
 
 pub use cache::CacheStatus;
-pub use catalog::{Change, SnapshotInfo};
+pub use catalog::{Change, Note, SnapshotInfo, VolumeInfo};
 pub use check::{Audit, check};
 pub use cp::MAX_LUN_BYTES;
 pub use engine::{Config, Engine};
@@ -36,4 +39,6 @@ pub use error::Error;
 pub use inspect::{File, Inspection, Node, inspect};
 pub use lun::Lun;
 pub use maintenance::{Advance, Damage, ScrubReport};
-pub use pool::{Pool, PoolStatus};
+pub use pool::Pool;
+pub use snapshot_schedule::SnapshotSchedule;
+pub use status::PoolStatus;

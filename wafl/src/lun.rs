@@ -34,6 +34,7 @@ struct Inner {
     reserved: bool,
     used_blocks: AtomicU64,
     export: Mutex<Option<serde_json::Value>>,
+    limits: Mutex<Option<serde_json::Value>>,
     reservations: Mutex<Option<String>>,
 }
 
@@ -58,6 +59,7 @@ impl Lun {
             reserved: entry.reserved,
             used_blocks: AtomicU64::new(0),
             export: Mutex::default(),
+            limits: Mutex::default(),
             reservations: Mutex::default(),
         }))
     }
@@ -95,6 +97,11 @@ impl Lun {
         self.0.export.lock().clone()
     }
 
+    /// What [`crate::Change::SetLimits`] last stored.
+    pub fn limits(&self) -> Option<serde_json::Value> {
+        self.0.limits.lock().clone()
+    }
+
     pub(crate) fn id(&self) -> LunId {
         self.0.id
     }
@@ -116,7 +123,9 @@ impl Lun {
     }
 
     pub(crate) fn set_settings(&self, entry: &LunEntry) {
+        self.0.attributes.set_size(entry.size);
         self.0.export.lock().clone_from(&entry.export);
+        self.0.limits.lock().clone_from(&entry.limits);
         self.0.reservations.lock().clone_from(&entry.reservations);
     }
 
@@ -128,7 +137,7 @@ impl Lun {
         expected: Option<Box<Payload>>,
         trace: &mut Trace,
     ) -> block::Result<()> {
-        self.0.attributes.info.check_write(offset, len)?;
+        self.0.attributes.info().check_write(offset, len)?;
         if data.is_some() && len > MAX_TRANSFER as u64 {
             return Err(block::Error::OutOfRange);
         }
@@ -152,11 +161,11 @@ impl Lun {
 
 impl block::Lun for Lun {
     fn info(&self) -> Info {
-        self.0.attributes.info
+        self.0.attributes.info()
     }
 
     async fn read(&self, offset: u64, len: usize, trace: &mut Trace) -> block::Result<Payload> {
-        self.0.attributes.info.check(offset, len as u64)?;
+        self.0.attributes.info().check(offset, len as u64)?;
         if len == 0 || len > MAX_TRANSFER {
             return if len == 0 { Ok(Payload::default()) } else { Err(block::Error::OutOfRange) };
         }
@@ -196,20 +205,15 @@ impl block::Lun for Lun {
     }
 
     async fn extent(&self, offset: u64) -> block::Result<Extent> {
-        let (info, id) = (self.0.attributes.info, self.0.id);
+        let (info, id) = (self.0.attributes.info(), self.0.id);
         info.check(offset, info.block_size.into())?;
         let found = self.0.pool.call(move |home| async move {
-            let attempt = |loads: &mut Loads| {
-                home.luns
-                    .borrow()
-                    .get(&id)
-                    .map(|state| home.extent(state, offset, loads))
-                    .transpose()
+            let attempt = |loads: &mut Loads| match home.luns.borrow().get(&id) {
+                None => Ok(Err(block::Error::Deleted)),
+                Some(state) if state.ends_before(offset + 1) => Ok(Err(block::Error::OutOfRange)),
+                Some(state) => home.extent(state, offset, loads).map(Ok),
             };
-            load(&home.shared.store, attempt)
-                .await
-                .map_err(|_| home.shared.read_error())?
-                .ok_or(block::Error::Deleted)
+            load(&home.shared.store, attempt).await.map_err(|_| home.shared.read_error())?
         });
         found.await.unwrap_or(Err(block::Error::Offline))
     }

@@ -6,18 +6,19 @@ use std::sync::Arc;
 use parking_lot::RwLock;
 use poller::Drive;
 use raid::Array;
-use serde::{Deserialize, Serialize};
+
 use tokio::sync::{mpsc, oneshot};
 use uuid::Uuid;
 
-use crate::catalog::{Change, SnapshotInfo};
+use crate::catalog::{Change, Note, SnapshotInfo, VolumeInfo};
 use crate::cp::Task;
 use crate::engine::Engine;
 use crate::error::{Error, Fault};
 use crate::home::Home;
 use crate::lun::Lun;
-use crate::maintenance::{Advance, ScrubReport};
+
 use crate::read::ReadMessage;
+use crate::status::PoolStatus;
 use crate::store::Store;
 use crate::write::WriteMessage;
 
@@ -35,6 +36,7 @@ pub(crate) enum Message {
 pub(crate) struct Directory {
     pub luns: Vec<Lun>,
     pub snapshots: Vec<SnapshotInfo>,
+    pub history: Vec<Note>,
 }
 
 pub(crate) struct Shared {
@@ -87,36 +89,6 @@ impl Shared {
     }
 }
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct PoolStatus {
-    /// Without parity, the log and the hidden reserve.
-    pub size_bytes: u64,
-    /// As of the last CP, metadata included.
-    pub used_bytes: u64,
-    /// Promised to reserved LUNs, beyond what they hold. Other LUNs cannot have it.
-    pub reserved_bytes: u64,
-    /// At most this much is in the log and waits for a CP.
-    pub dirty_bytes: u64,
-    /// What was deleted is still being freed.
-    pub freeing: bool,
-    pub rebuild: Option<Advance>,
-    pub scrub: Option<Advance>,
-    /// Seconds since 1970.
-    pub scrub_due: u64,
-    pub last_scrub: Option<ScrubReport>,
-    /// Beyond repair, by the last scrub or by what a scrub or rebuild has met since.
-    pub lost_blocks: u64,
-    /// This and the next three count from when the pool was opened.
-    pub consistency_points: u64,
-    pub last_cp_micros: u64,
-    /// By CPs, without parity.
-    pub written_bytes: u64,
-    /// By the cleaner.
-    pub moved_bytes: u64,
-    /// Why the pool has stopped writing.
-    pub fault: Option<String>,
-}
-
 /// A handle to an open pool. Its methods may be awaited on any executor.
 #[derive(Clone)]
 pub struct Pool(pub(crate) Arc<Shared>);
@@ -146,7 +118,13 @@ impl Pool {
 
     /// Returns once the change is durable. After `Error::Faulted`, it may or may not have been made.
     pub async fn change(&self, change: Change) -> Result<(), Error> {
-        self.0.perform(Task::Change(change)).await
+        self.change_all(vec![change]).await
+    }
+
+    /// Makes the changes in order and in one CP, so a crash keeps all or none. If one is refused,
+    /// those before it stand, and those after it are not tried.
+    pub async fn change_all(&self, changes: Vec<Change>) -> Result<(), Error> {
+        self.0.perform(Task::Changes(changes)).await
     }
 
     /// Takes a consistency point.
@@ -213,6 +191,25 @@ impl Pool {
             .filter(|lun| lun.snapshot().is_none())
             .cloned()
             .collect()
+    }
+
+    /// Those in snapshots too.
+    pub fn all_luns(&self) -> Vec<Lun> {
+        self.0.directory.read().luns.clone()
+    }
+
+    /// Oldest first. A closed pool has none.
+    pub async fn volumes(&self) -> Vec<VolumeInfo> {
+        let list = async |home: Rc<Home>| {
+            let volumes = home.volumes.borrow();
+            volumes.values().filter_map(|state| state.info.clone()).collect()
+        };
+        self.0.call(list).await.unwrap_or_default()
+    }
+
+    /// The latest of what [`Change::Note`] has stored, oldest first.
+    pub fn history(&self) -> Vec<Note> {
+        self.0.directory.read().history.clone()
     }
 
     pub fn lun(&self, volume: &str, name: &str) -> Option<Lun> {

@@ -6,11 +6,13 @@ use std::time::Duration;
 use block::Error;
 use block::reservations::{Action, Refusal};
 use fastrand::Rng;
+use poller::PAGE_SIZE;
 use wafl::Change;
 
 use super::model::{Entry, Pending, registrant};
 use super::{Place, Session, Shape, Target};
 use crate::census::{self, Event};
+use crate::oracle::Image;
 use crate::scenario::{Scenario, pick, skewed};
 
 #[derive(Clone, Copy, Debug)]
@@ -20,18 +22,22 @@ pub enum Chore {
     CreateSnapshot,
     DeleteSnapshot,
     CloneLun,
+    Restore,
+    Resize,
     SetExport,
     Register,
     Sync,
 }
 
 impl Chore {
-    pub const USUAL: [(Chore, u32); 8] = [
+    pub const USUAL: [(Chore, u32); 10] = [
         (Chore::CreateLun, 6),
         (Chore::DeleteLun, 2),
         (Chore::CreateSnapshot, 6),
         (Chore::DeleteSnapshot, 3),
         (Chore::CloneLun, 5),
+        (Chore::Restore, 4),
+        (Chore::Resize, 3),
         (Chore::SetExport, 1),
         (Chore::Register, 1),
         (Chore::Sync, 6),
@@ -105,6 +111,16 @@ impl Admin {
             (Chore::CloneLun, _, Some(source)) if catalog.live().count() <= scenario.most_luns => {
                 session.clone_lun(source, name).await;
             }
+            (Chore::Restore, _, Some(source)) if catalog.live().count() <= scenario.most_luns => {
+                session.restore(source, dice.bool()).await;
+            }
+            (Chore::Resize, Some(place), _) if !catalog.luns[&place].reserved => {
+                let shape = &catalog.luns[&place].shape;
+                let near = shape.windows[dice.usize(..shape.windows.len())].clone();
+                let cut = (dice.u64(near) + 1).next_multiple_of(PAGE_SIZE as u64);
+                let size = (shape.size << dice.u32(..9)).min(wafl::MAX_LUN_BYTES);
+                session.cut_and_grow(place, cut, size).await;
+            }
             (Chore::SetExport, Some(place), _) => session.set_export(place, note).await,
             (Chore::Register, Some(place), _) => {
                 let key = if dice.u8(..4) == 0 { 0 } else { dice.u64(..) };
@@ -163,24 +179,84 @@ impl Session {
     }
 
     pub async fn clone_lun(&self, source: Place, name: String) {
-        // Settling the snapshot's doubts first holds the clone to the same answers.
-        let target = Target::new(self, source.clone()).expect("the snapshot is listed");
-        let since = self.model.borrow().oracle.next_version();
-        self.verify_suspects(&target, since).await;
-        let image = self.model.borrow_mut().oracle.clone_of(target.image);
+        let shape = self.model.borrow().catalog.luns[&source].shape.clone();
+        let image = self.copy_image(source.clone()).await;
         let Place { volume, snapshot, name: source } = source;
         let place = Place { volume: volume.clone(), snapshot: None, name: name.clone() };
-        self.plan(|pending| {
-            drop(pending.after.luns.insert(place, Entry::new(image, target.shape)))
-        });
+        self.plan(|pending| drop(pending.after.luns.insert(place, Entry::new(image, shape))));
         let snapshot = snapshot.expect("clones come from snapshots");
         self.change(Change::CloneLun { volume, snapshot, source, name }).await;
+    }
+
+    /// Restores `source`, or with `all` its whole snapshot. Hosts pause, as the command line has them do.
+    pub async fn restore(&self, source: Place, all: bool) {
+        let _alone = self.in_use.write().await;
+        let catalog = self.model.borrow().catalog.clone();
+        let beside = |at: &Place| (&at.volume, &at.snapshot) == (&source.volume, &source.snapshot);
+        let mut restored = Vec::new();
+        for (place, entry) in
+            catalog.luns.iter().filter(|(at, _)| all && beside(at) || **at == source)
+        {
+            let live = Place { snapshot: None, ..place.clone() };
+            let (old, shape) = (catalog.luns.get(&live), entry.shape.clone());
+            if let Some(old) = old {
+                let regrown = old.reserved && !Rc::ptr_eq(&old.shape, &shape);
+                if regrown || old.shape.block_size != shape.block_size {
+                    return;
+                }
+                // A command whose connection was cut must not land afterwards.
+                self.fabric.cuts.set(true);
+                self.fabric.unexport(old.image).await;
+            }
+            let image = self.copy_image(place.clone()).await;
+            let new = Entry::new(image, shape.clone());
+            restored.push((live, old.map_or(new, |old| Entry { image, shape, ..old.clone() })));
+        }
+        // Nothing else in the catalog may tell whether it was made.
+        let note = format!("restore {}", self.operations());
+        self.plan(|Pending { after, .. }| {
+            after.luns.extend(restored);
+            after.last_note = Some(note.clone());
+        });
+        let (snapshot, lun) = (source.snapshot.expect("a snapshot"), (!all).then_some(source.name));
+        let restore = Change::Restore { volume: source.volume, snapshot, lun };
+        self.change_all(vec![restore, Change::Note(note)]).await;
+    }
+
+    /// Shrinks a LUN to `cut` and grows it to `size` in one CP, which hosts see as an unmap.
+    pub async fn cut_and_grow(&self, place: Place, cut: u64, size: u64) {
+        let Entry { image, shape, .. } = self.model.borrow().catalog.luns[&place].clone();
+        let grown = Shape { size, windows: shape.windows.clone(), ..*shape };
+        self.plan(|pending| pending.entry(&place).shape = grown.into());
+        let version = self.model.borrow_mut().oracle.zero(image, shape.cells(&(cut..size)));
+        let resize = |size| Change::ResizeLun {
+            volume: place.volume.clone(),
+            name: place.name.clone(),
+            size,
+        };
+        if self.change_all(vec![resize(cut), resize(size)]).await {
+            self.model.borrow_mut().oracle.acknowledge(version).expect("it shows as an unmap");
+        }
+    }
+
+    /// Settling a snapshot's doubts first holds the copy to the same answers.
+    async fn copy_image(&self, source: Place) -> Image {
+        let target = Target::new(self, source).expect("the snapshot is listed");
+        let since = self.model.borrow().oracle.next_version();
+        self.verify_suspects(&target, since).await;
+        self.model.borrow_mut().oracle.clone_of(target.image)
     }
 
     async fn set_export(&self, place: Place, note: Option<String>) {
         let export = note.map(serde_json::Value::from);
         self.plan(|pending| pending.entry(&place).export.clone_from(&export));
-        self.change(Change::SetExport { volume: place.volume, name: place.name, export }).await;
+        self.change(Change::SetExport {
+            volume: place.volume,
+            snapshot: None,
+            name: place.name,
+            export,
+        })
+        .await;
     }
 
     /// Changes a LUN's persistent reservations, as a host's command would. Zero unregisters.
@@ -236,17 +312,23 @@ impl Session {
         self.model.borrow_mut().pending = Some(pending);
     }
 
-    /// Says whether the change was made.
     async fn change(&self, change: Change) -> bool {
-        let text = format!("{change:?}");
+        self.change_all(vec![change]).await
+    }
+
+    /// Says whether they were made. Only the first may be refused.
+    async fn change_all(&self, changes: Vec<Change>) -> bool {
+        let (text, change) = (format!("{changes:?}"), &changes[0]);
         let frees = matches!(change, Change::DeleteLun { .. } | Change::DeleteSnapshot { .. });
         let event = match change {
             Change::CreateSnapshot { .. } => Some(Event::Snapshot),
             Change::CloneLun { .. } => Some(Event::Clone),
+            Change::Restore { .. } => Some(Event::Restore),
+            Change::ResizeLun { .. } => Some(Event::Resize),
             _ => frees.then_some(Event::Delete),
         };
         tracing::debug!("{text}");
-        let result = poller::timeout(Duration::from_secs(250), self.pool.change(change)).await;
+        let result = poller::timeout(Duration::from_secs(250), self.pool.change_all(changes)).await;
         let result = result.unwrap_or_else(|| panic!("{text} never ended"));
         tracing::debug!(?result, "{text} ends");
         self.count();

@@ -40,6 +40,7 @@ impl<'a> Target<'a> {
     /// Has commands go over the network.
     pub fn through(&mut self, adapter: &'a Adapter) {
         self.session.fabric.export(self.image, &self.route.lun);
+        adapter.rescan(self.image, self.shape.size);
         self.route.adapter = Some(adapter);
     }
 
@@ -122,7 +123,7 @@ impl<'a> Target<'a> {
         let (view, ask) = (self.view(&bytes), async { Ok(self.lun().extent(offset).await?) });
         match self.issue("extent", &bytes, None, ask).await {
             Ok(extent) => {
-                let fits = (1..=bytes.end - offset).contains(&extent.len);
+                let fits = (1..=self.lun().info().size - offset).contains(&extent.len);
                 assert!(fits, "{} has {extent:?} at {offset}", self.place);
                 let cells = self.shape.cells(&(offset..offset + extent.len)).len();
                 let holes = if extent.mapped { 0 } else { cells };

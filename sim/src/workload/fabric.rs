@@ -6,7 +6,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::rc::Rc;
 use std::time::Duration;
 
-use bench::initiator::{self, Address, Connection, Options, Protocol};
+use bench::initiator::{self, Address, Connection, Initiator as _, Options, Protocol};
 use block::Unit;
 use poller::CoreHandle;
 use poller::net::{BufferPool, Listener};
@@ -65,6 +65,7 @@ impl Fabric {
     }
 
     pub async fn unexport(&self, image: Image) {
+        self.exported.borrow_mut().retain(|other| *other != image);
         self.nvme.unexport(&export_name(Protocol::Nvme, image)).await;
         self.iscsi.unexport(&export_name(Protocol::Iscsi, image)).await;
     }
@@ -148,6 +149,11 @@ impl Adapter {
             self.connections.borrow_mut().retain(|_, other| !Rc::ptr_eq(other, &connection));
         }
         result
+    }
+
+    /// Has the next command connect anew, if the LUN has grown to `size` since the last.
+    pub fn rescan(&self, image: Image, size: u64) {
+        self.connections.borrow_mut().retain(|at, it| *at != image || it.geometry().size >= size);
     }
 
     async fn connect(&self, image: Image) -> initiator::Result<Rc<Connection>> {

@@ -67,6 +67,7 @@ impl Host {
             if self.dice.f64() < self.scenario.idleness {
                 poller::sleep(Duration::from_micros(skewed(&mut self.dice, 15_000_000))).await;
             }
+            let in_use = session.in_use.read().await;
             let operation = self.scenario.operations.pick(&mut self.dice);
             match self
                 .aim(operation)
@@ -83,6 +84,7 @@ impl Host {
                 }
                 None => poller::sleep(Duration::from_millis(20)).await,
             }
+            drop(in_use);
             // A read from memory never waits, and the crash comes only between turns.
             poller::yield_now().await;
         }

@@ -22,7 +22,7 @@ pub use host::{Host, Operation};
 pub use model::{Excuses, Model, Place};
 use poller::{PAGE_SIZE, Signal};
 pub use shape::Shape;
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, RwLock};
 pub use upkeep::{Job, Technician};
 use wafl::{Engine, Pool};
 
@@ -46,14 +46,16 @@ pub struct Session {
     counted: Signal,
     /// Held while drives are changed, or the pool is asked about them.
     upkeep: Mutex<()>,
+    /// Shared by hosts during each operation.
+    in_use: RwLock<()>,
 }
 
 impl Session {
     /// Checks that the pool has the LUNs and snapshots that it should.
     pub fn new(world: World, engine: Engine, pool: Pool, model: Rc<RefCell<Model>>) -> Session {
         model.borrow_mut().reconcile(&pool);
-        let (fabric, stopping, hot, counted, upkeep) = Default::default();
-        Session { world, engine, pool, fabric, model, stopping, hot, counted, upkeep }
+        let (fabric, stopping, hot, counted, upkeep, in_use) = Default::default();
+        Session { world, engine, pool, fabric, model, stopping, hot, counted, upkeep, in_use }
     }
 
     /// Has hosts and the administrator end after their present commands.
@@ -99,6 +101,11 @@ impl Session {
                 self.delete_snapshot(volume.clone(), name.clone()).await;
             }
         }
+        for volume in self.pool.volumes().await {
+            let delete = wafl::Change::DeleteVolume { volume: volume.name };
+            self.pool.change(delete).await.expect("an empty volume can be deleted");
+        }
+        assert!(self.pool.volumes().await.is_empty());
     }
 
     /// Waits for an emptied pool to give its space back, which may take several CPs.

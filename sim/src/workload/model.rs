@@ -72,6 +72,7 @@ pub struct Catalog {
     pub luns: BTreeMap<Place, Entry>,
     /// By volume and name.
     pub snapshots: BTreeSet<(String, String)>,
+    pub last_note: Option<String>,
 }
 
 impl Catalog {
@@ -95,6 +96,7 @@ impl Catalog {
         same("distinct UUIDs", uuids.len(), luns.len())?;
         let snapshots = pool.snapshots().into_iter().map(|info| (info.volume, info.name));
         same("snapshots", &snapshots.collect(), &self.snapshots)?;
+        same("history", &pool.history().pop().map(|note| note.text), &self.last_note)?;
         for (place, entry) in &mut self.luns {
             let lun = place.find(pool).ok_or_else(|| format!("{place} is missing"))?;
             let (info, shape, what) = (lun.info(), &entry.shape, &place.to_string());

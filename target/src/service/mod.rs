@@ -215,7 +215,11 @@ impl Service {
     /// Makes an export durable, and only then lets it take effect.
     async fn store(&self, name: &LunName, served: Served) -> Result<api::Lun, Error> {
         let (volume, export) = (name.volume.clone(), served.export.to_stored());
-        self.change(name, Change::SetExport { volume, name: name.lun.clone(), export }).await?;
+        self.change(
+            name,
+            Change::SetExport { volume, snapshot: None, name: name.lun.clone(), export },
+        )
+        .await?;
         let (nvme, iscsi) = (served.export.nvme.is_some(), served.export.iscsi.is_some());
         self.publish(name, served).await;
         tracing::info!(lun = %name, nvme, iscsi, "export changed");

@@ -27,7 +27,9 @@ impl VolumeAttributes {
 
 pub struct LunAttributes {
     pub space: Space,
-    pub info: block::Info,
+    /// As it was made. Only its size changes.
+    info: block::Info,
+    size: AtomicU64,
     pub volume: Arc<VolumeAttributes>,
     version: AtomicU64,
     parent_version: u64,
@@ -36,7 +38,22 @@ pub struct LunAttributes {
 impl LunAttributes {
     pub fn new(space: Space, info: block::Info, volume: Arc<VolumeAttributes>) -> LunAttributes {
         let parent_version = volume.version.load(SeqCst);
-        LunAttributes { space, info, volume, version: AtomicU64::new(0), parent_version }
+        LunAttributes {
+            space,
+            info,
+            size: info.size.into(),
+            volume,
+            version: AtomicU64::new(0),
+            parent_version,
+        }
+    }
+
+    pub fn info(&self) -> block::Info {
+        block::Info { size: self.size.load(SeqCst), ..self.info }
+    }
+
+    pub fn set_size(&self, size: u64) {
+        self.size.store(size, SeqCst);
     }
 
     /// The version for new SLC entries.

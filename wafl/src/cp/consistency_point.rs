@@ -39,7 +39,7 @@ impl ConsistencyPoint {
     ) -> Result<Self, Error> {
         writer.cp = cp;
         metadata.changed.catalog = true;
-        metadata.changed.volumes.extend(metadata.volumes.keys());
+
         for &id in metadata.catalog.luns.keys() {
             let tree = metadata.lun(&writer.store, id).await?.tree;
             metadata.changed.trees.insert(id, tree);
@@ -80,7 +80,9 @@ impl ConsistencyPoint {
         let home = self.home.clone();
         home.fault().map_or(Ok(()), Err)?;
         let began = poller::now();
+        home.admission.fenced.set(tasks.iter().any(Task::needs_fence));
         let (luns, admitted) = home.freeze();
+        self.metadata.bury_volumes(&mut self.writer).await?;
         let (last_commit, log) = home.log.switch_halves();
         home.progress.begin((admitted as f64 * self.amplification) as u64);
         let memory = home.shared.engine.memory_share() as usize;
@@ -127,9 +129,8 @@ impl ConsistencyPoint {
         for (id, (lun, dirty)) in frozen {
             let mut record = self.metadata.lun(&self.writer.store, id).await?;
             let volume = self.metadata.touch(lun.volume_id()).expect("a LUN has a volume");
-            let (writer, lun) = (&mut self.writer, lun.attributes().space);
             let mut update =
-                TreeUpdate { volume, writer, lun, dirty: &dirty, l1s: Vec::new(), unshared: 0 };
+                TreeUpdate::new(volume, &mut self.writer, Some(lun.attributes().space), &dirty);
             update.apply(&mut record).await?;
             self.l1s.insert(id, update.l1s);
             self.metadata.set_lun(&mut self.writer, id, record).await?;

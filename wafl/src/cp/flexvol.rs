@@ -16,7 +16,7 @@ use crate::alloc::{AA_VVBNS, Hbps, Stream, Writer};
 use crate::cache::{Class, PageKey, Space, VolumeAttributes};
 use crate::error::{Damaged, Fault};
 use crate::format::{
-    BlockPointer, ContainerEntry, FileKind, Owner, Record, Tree, VolumeId, VolumeRecord, Vvbn,
+    BlockPointer, ContainerEntry, FileKind, Owner, Record, VolumeId, VolumeRecord, Vvbn,
 };
 use crate::loads::VolumeView;
 use crate::store::Store;
@@ -202,12 +202,6 @@ impl FlexVol {
                     if gain { 1 } else { -1 };
             }
         }
-    }
-
-    /// Lets one more LUN or snapshot have `tree`.
-    pub fn share(&mut self, tree: &Tree, cp: u64) {
-        self.reference(&tree.root, tree.height, true);
-        self.record.last_shared.set(cp);
     }
 
     pub fn may_be_shared(&self, pointer: &BlockPointer) -> bool {

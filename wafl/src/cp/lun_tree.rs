@@ -10,17 +10,27 @@ use crate::format::{BlockPointer, FANOUT, FANOUT_BITS, LunRecord, pointers, poin
 use crate::write::Generation;
 
 pub struct TreeUpdate<'a> {
-    pub volume: &'a mut FlexVol,
-    pub writer: &'a mut Writer,
-    pub lun: Space,
-    pub dirty: &'a Generation,
+    volume: &'a mut FlexVol,
+    writer: &'a mut Writer,
+    /// Where the SLC keeps the LUN's L1s.
+    lun: Option<Space>,
+    dirty: &'a Generation,
     /// The new pointer to each L1 that had dirty blocks, in order.
     pub l1s: Vec<(u64, BlockPointer)>,
     /// [`LunRecord::unshared`], as it goes.
-    pub unshared: u64,
+    unshared: u64,
 }
 
-impl TreeUpdate<'_> {
+impl<'a> TreeUpdate<'a> {
+    pub fn new(
+        volume: &'a mut FlexVol,
+        writer: &'a mut Writer,
+        lun: Option<Space>,
+        dirty: &'a Generation,
+    ) -> TreeUpdate<'a> {
+        TreeUpdate { volume, writer, lun, dirty, l1s: Vec::new(), unshared: 0 }
+    }
+
     pub async fn apply(&mut self, record: &mut LunRecord) -> Result<(), Fault> {
         self.unshared = record.unshared.get();
         self.update(std::slice::from_mut(&mut record.tree.root), record.tree.height, 0).await?;
@@ -51,7 +61,7 @@ impl TreeUpdate<'_> {
                 continue;
             }
             slots.push(slot);
-            old.push((nodes[slot], (level == 1).then_some(SlcKey(self.lun, index))));
+            old.push((nodes[slot], self.lun.filter(|_| level == 1).map(|lun| SlcKey(lun, index))));
         }
         let olds: Vec<BlockPointer> = old.iter().map(|(pointer, _)| *pointer).collect();
         self.volume.prefetch_counts(&self.writer.store, &olds).await?;

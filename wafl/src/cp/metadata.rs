@@ -11,6 +11,7 @@ use crate::catalog::Catalog;
 use crate::error::{Damaged, Error, Fault};
 use crate::format::{
     AreaRecord, BLOCK, FileKind, LogPosition, LunId, LunRecord, Superblock, Tree, VolumeId,
+    VolumeRecord,
 };
 use crate::store::Store;
 
@@ -33,6 +34,8 @@ pub struct Changed {
     pub catalog: bool,
     pub volumes: BTreeSet<VolumeId>,
     pub trees: BTreeMap<LunId, Tree>,
+    /// LUNs whose new trees are more than their old ones with the dirty blocks.
+    pub replaced: BTreeSet<LunId>,
 }
 
 impl Metadata {
@@ -99,6 +102,19 @@ impl Metadata {
         Some(volume)
     }
 
+    /// Forgets deleted volumes once earlier CPs have freed all their blocks.
+    pub async fn bury_volumes(&mut self, writer: &mut Writer) -> Result<(), Damaged> {
+        let deleted = self.catalog.volumes.iter().filter(|(_, entry)| entry.deleted);
+        let empty = deleted.map(|(id, _)| *id).filter(|id| self.volumes[id].metafile_blocks() == 0);
+        for id in empty.collect::<Vec<VolumeId>>() {
+            *self.volume_file.record_mut(writer, id.0.into()).await? = VolumeRecord::default();
+            self.catalog.volumes.remove(&id);
+            self.volumes.remove(&id);
+            self.changed.catalog = true;
+        }
+        Ok(())
+    }
+
     /// A metafile that is about to be changed.
     pub fn file(&mut self, volume: VolumeId, kind: FileKind) -> Option<&mut Metafile> {
         Some(match kind {
@@ -135,7 +151,7 @@ impl Metadata {
         log: LogPosition,
     ) -> Result<Superblock, Fault> {
         for id in &self.changed.volumes {
-            let volume = self.volumes.get_mut(id).expect("volumes are never removed");
+            let volume = self.volumes.get_mut(id).expect("a changed volume exists");
             volume.flush(writer).await?;
             *self.volume_file.record_mut(writer, id.0.into()).await? = volume.record;
         }

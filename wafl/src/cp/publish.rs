@@ -13,11 +13,14 @@ use rustc_hash::FxHashSet;
 use super::ConsistencyPoint;
 use super::metadata::Changed;
 use crate::cache::{Entry, PageKey, SlcKey, Space};
-use crate::format::{BlockPointer, LunId};
+use crate::catalog::{VolumeEntry, VolumeInfo};
+use crate::format::{BLOCK, BlockPointer, LunId, VolumeId};
 use crate::home::{LunState, VolumeState};
 use crate::loads::in_slc;
 use crate::lun::Lun;
+use crate::snapshot_schedule;
 use crate::store::Store;
+use crate::write::Generation;
 
 /// Points an SLC entry at a block that the CP wrote, or drops it if that has left the cache.
 fn refresh(
@@ -43,7 +46,7 @@ impl ConsistencyPoint {
         let gone = self.switch_roots(&changed);
         let store = self.writer.store.clone();
         for id in &changed.volumes {
-            let volume = self.metadata.volumes.get_mut(id).expect("volumes are never removed");
+            let volume = self.metadata.volumes.get_mut(id).expect("a changed volume exists");
             // Of a page that was written twice, only the last copy counts.
             for (index, pointer) in BTreeMap::from_iter(volume.container.take_written()) {
                 let block = (PageKey::of_metafile(store.space, &pointer), &pointer);
@@ -51,6 +54,7 @@ impl ConsistencyPoint {
                 self.writer.slice.pause().await;
             }
         }
+        self.l1s.retain(|id, _| !changed.replaced.contains(id));
         for (id, l1s) in std::mem::take(&mut self.l1s) {
             for (index, pointer) in l1s {
                 self.clean_l1(id, index, &pointer);
@@ -72,19 +76,15 @@ impl ConsistencyPoint {
     fn switch_roots(&self, changed: &Changed) -> FxHashSet<Space> {
         let (home, catalog) = (&self.home, &self.metadata.catalog);
         let (mut luns, mut volumes) = (home.luns.borrow_mut(), home.volumes.borrow_mut());
-        for id in &changed.volumes {
-            let volume = &self.metadata.volumes[id];
-            let (attributes, record) = (volume.attributes.clone(), &volume.record);
-            volumes.insert(
-                *id,
-                VolumeState {
-                    attributes,
-                    container: record.container,
-                    shares: self.metadata.shares(*id),
-                    has_lost: record.lost > 0,
-                },
-            );
+        // A change of the catalog may touch the settings of any volume.
+        let stale: Vec<VolumeId> = match changed.catalog {
+            true => catalog.volumes.keys().copied().collect(),
+            false => changed.volumes.iter().copied().collect(),
+        };
+        if changed.catalog {
+            volumes.clear();
         }
+        volumes.extend(stale.into_iter().map(|id| (id, self.volume_state(id))));
         home.bitmap.set(self.metadata.space.bitmap.tree);
         let mut gone = FxHashSet::default();
         for (&id, &tree) in &changed.trees {
@@ -102,18 +102,45 @@ impl ConsistencyPoint {
             });
             state.tree = tree;
             state.lun.set_used_blocks(tree.root.fill());
-            Rc::get_mut(&mut state.frozen).expect("the CP has let go of it").forget_wipes();
+            let frozen = Rc::get_mut(&mut state.frozen).expect("the CP has let go of it");
+            frozen.forget_wipes();
+            if changed.replaced.contains(&id) {
+                *frozen = Generation::default();
+                state.lun.attributes().invalidate();
+            }
         }
         if changed.catalog {
             catalog.luns.iter().for_each(|(id, entry)| luns[id].lun.set_settings(entry));
             let mut directory = home.shared.directory.write();
             directory.luns = catalog.luns.keys().map(|id| luns[id].lun.clone()).collect();
             directory.snapshots = catalog.snapshots();
+            directory.history = catalog.history.iter().cloned().collect();
+            home.schedules_served.set(snapshot_schedule::served(catalog));
             home.maintenance.scrub_due.set(catalog.scrub_due);
             home.maintenance.last_scrub.replace(catalog.last_scrub.clone());
             home.maintenance.wake();
         }
         gone
+    }
+
+    fn volume_state(&self, id: VolumeId) -> VolumeState {
+        let (volume, entry) = (&self.metadata.volumes[&id], &self.metadata.catalog.volumes[&id]);
+        let (&VolumeEntry { uuid, quota, schedule, .. }, record) = (entry, &volume.record);
+        let (name, used_bytes) = (entry.name.clone(), record.used.get() * BLOCK);
+        VolumeState {
+            attributes: volume.attributes.clone(),
+            container: record.container,
+            shares: self.metadata.shares(id),
+            has_lost: record.lost > 0,
+            reaping: record.reap_len > 0,
+            info: (!entry.deleted).then_some(VolumeInfo {
+                name,
+                uuid,
+                used_bytes,
+                quota,
+                schedule,
+            }),
+        }
     }
 
     /// Clears an L1's dirty bits (*Read paths* §4.4), but for those of newer writes.

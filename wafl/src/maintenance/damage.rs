@@ -75,7 +75,9 @@ impl Trouble {
         let mut damage = Vec::new();
         let luns = home.shared.directory.read().luns.clone();
         for lun in luns {
-            if !self.0.borrow().is_empty() || home.volumes.borrow()[&lun.volume_id()].has_lost {
+            let has_lost =
+                home.volumes.borrow().get(&lun.volume_id()).is_some_and(|it| it.has_lost);
+            if has_lost || !self.0.borrow().is_empty() {
                 self.walk(home, &lun, pace, &mut damage).await?;
             }
         }
@@ -92,7 +94,7 @@ impl Trouble {
         let store = &home.shared.store;
         let at = lun.snapshot().map(|snapshot| format!("@{snapshot}")).unwrap_or_default();
         let name = format!("{}/{}{at}", lun.volume(), lun.name());
-        let (mut next, end) = (0, lun.attributes().info.size / BLOCK);
+        let (mut next, end) = (0, lun.attributes().info().size / BLOCK);
         while next < end && damage.len() < MOST_RANGES {
             pace.rest().await?;
             let attempt = |loads: &mut Loads| {

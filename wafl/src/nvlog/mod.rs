@@ -9,4 +9,4 @@ mod replay;
 mod writer;
 
 pub use replay::replay;
-pub use writer::{NvLog, SMALLEST_LOG};
+pub use writer::{NvLog, REPLAYED, SMALLEST_LOG};

@@ -17,6 +17,8 @@ use crate::write::{DirtyBlock, Reply, Step};
 
 /// In blocks on each drive: each half must take the largest write.
 pub const SMALLEST_LOG: u64 = 2 * (257 + 3);
+/// The commit that replayed changes are filed under. The first CP takes them before any is written.
+pub const REPLAYED: u64 = 1;
 /// A commit that is not full waits while this many are in flight.
 const IN_FLIGHT: usize = 2;
 /// A commit takes one more drive for every so many blocks: fewer bytes, but more operations.
@@ -125,6 +127,13 @@ impl NvLog {
         self.cursors.borrow_mut().fill(0);
         self.used.set(0);
         (position.sequence.get() - 1, position)
+    }
+
+    /// The CP after a replay has failed, so nothing will be logged. What was replayed may rest on a
+    /// single drive, and be gone at the next open: while drives are away, no host is shown it.
+    pub fn strand_replay(&self) {
+        self.failed.set(true);
+        self.durable.set(if self.array.is_faulted() { 0 } else { REPLAYED });
     }
 
     pub fn is_durable(&self, commit: u64) -> bool {

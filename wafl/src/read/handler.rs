@@ -103,7 +103,7 @@ impl Home {
     pub fn extent(&self, state: &LunState, offset: u64, loads: &mut Loads) -> Attempt<Extent> {
         let (first, fanout) = (Fbn(offset / BLOCK), FANOUT as u64);
         let limit =
-            (state.lun.attributes().info.size / BLOCK).min((first.l1() + EXTENT_L1S) * fanout);
+            (state.lun.attributes().info().size / BLOCK).min((first.l1() + EXTENT_L1S) * fanout);
         let (mut end, mut extent_mapped) = (first, None);
         while end.0 < limit {
             let (mapped, blocks) = self.mapping(state, end, loads)?;

@@ -56,8 +56,13 @@ pub async fn read(lun: &Lun, span: Span, trace: &mut Trace) -> block::Result<Pay
 /// Runs in the WAFL component, on the pool's core.
 pub fn handle(home: &std::rc::Rc<Home>, mut message: Box<ReadMessage>) {
     message.trace.enter(Stage::Wafl);
-    if !home.luns.borrow().contains_key(&message.lun) {
-        message.fail(block::Error::Deleted);
+    let end = message.span.offset + message.span.len as u64;
+    let refusal = match home.luns.borrow().get(&message.lun) {
+        Some(state) => state.ends_before(end).then_some(block::Error::OutOfRange),
+        None => Some(block::Error::Deleted),
+    };
+    if let Some(error) = refusal {
+        message.fail(error);
     } else if message.path == Path::Fastpath {
         fastpath::wafl_read(home, message);
     } else {

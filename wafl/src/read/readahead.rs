@@ -131,7 +131,7 @@ impl Readahead {
             (length << stream.reads.min(10)).min(self.window.max(length))
         };
         let (chunk, lun_end) =
-            ((window / 2).clamp(1, LARGEST_CHUNK), lun.attributes().info.size / BLOCK);
+            ((window / 2).clamp(1, LARGEST_CHUNK), lun.attributes().info().size / BLOCK);
         while stream.ahead < lun_end
             && stream.ahead + chunk <= stream.next + window
             && let Ok(permit) = self.chunks.clone().try_acquire_owned()

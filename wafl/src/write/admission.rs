@@ -7,9 +7,11 @@ use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 
 use poller::timers::Stage;
+use rustc_hash::FxHashMap;
 
 use super::WriteMessage;
 use crate::alloc::Reserve;
+use crate::format::{BLOCK, VolumeId};
 use crate::home::Home;
 
 /// The share of a generation that may fill before the running CP has done anything.
@@ -18,6 +20,9 @@ const HEAD_START: f64 = 0.25;
 const CP_AT: f64 = 0.9;
 /// After this many CPs in a row that won no room for a waiting write, the pool counts as full.
 const FUTILE_CPS: u32 = 12;
+/// The blocks by which a volume may pass its quota. Without them, overwrites just below it would
+/// each need a CP, and hold up every other volume.
+const QUOTA_GRACE: u64 = 1024;
 
 /// The pool's space as of the last CP, in blocks.
 #[derive(Clone, Copy, Default)]
@@ -37,6 +42,7 @@ pub struct Demand {
     pub blocks: u64,
     pub logged: usize,
     pub kind: Use,
+    pub volume: VolumeId,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -63,6 +69,10 @@ pub struct Admission {
     /// The blocks that the two generations will take, at most.
     open: Cell<u64>,
     frozen: Cell<u64>,
+    /// The same for each volume.
+    by_volume: RefCell<[FxHashMap<VolumeId, u64>; 2]>,
+    /// The running CP lets no write in.
+    pub fenced: Cell<bool>,
     /// While a write waits for room: the most there has been, and the CPs since.
     starved: Cell<Option<(u64, u32)>>,
 }
@@ -76,19 +86,23 @@ impl Admission {
         self.open.get() + self.frozen.get()
     }
 
-    pub fn charge(&self, blocks: u64) {
+    pub fn charge(&self, volume: VolumeId, blocks: u64) {
+        *self.by_volume.borrow_mut()[0].entry(volume).or_default() += blocks;
         self.open.set(self.open.get() + blocks);
     }
 
     /// Says how much is frozen.
     pub fn freeze(&self) -> u64 {
         self.frozen.set(self.open.take());
+        self.by_volume.borrow_mut().swap(0, 1);
         self.frozen.get()
     }
 
     pub fn published(&self, space: Space) {
         let freed = space.live < self.space.replace(space).live;
         self.frozen.set(0);
+        self.by_volume.borrow_mut()[1].clear();
+        self.fenced.set(false);
         self.starved.set(self.starved.get().map(|(best, cps)| {
             match space.room > best || freed || space.reaping {
                 true => (space.room, 0),
@@ -110,14 +124,36 @@ impl Home {
         }
     }
 
+    fn after_cp(&self) -> Verdict {
+        self.schedule.want();
+        Verdict::Wait(Stage::Cp)
+    }
+
+    /// `None` if the volume's quota does not stand in the way.
+    fn judge_quota(&self, demand: &Demand) -> Option<Verdict> {
+        let volume = &self.volumes.borrow()[&demand.volume];
+        let info = volume.info.as_ref().filter(|_| demand.kind == Use::Write)?;
+        let (quota, used) = (info.quota? / BLOCK, info.used_bytes / BLOCK);
+        let generations = self.admission.by_volume.borrow();
+        let pending: u64 = generations.iter().filter_map(|each| each.get(&demand.volume)).sum();
+        if used >= quota && pending == 0 && !volume.reaping {
+            return Some(Verdict::Full);
+        }
+        (used >= quota || used + pending + demand.blocks > quota + QUOTA_GRACE)
+            .then(|| self.after_cp())
+    }
+
     pub(super) fn judge(&self, demand: &Demand) -> Verdict {
+        if self.admission.fenced.get() {
+            return Verdict::Wait(Stage::Cp);
+        }
+        if let Some(verdict) = self.judge_quota(demand) {
+            return verdict;
+        }
         let (admission, reserve) = (&self.admission, &self.reserve);
         let (space, open) = (admission.space(), admission.open.get());
         let pending = admission.pending() + demand.blocks;
-        let after_cp = || {
-            self.schedule.want();
-            Verdict::Wait(Stage::Cp)
-        };
+
         let limit = match demand.kind {
             Use::Write => reserve.size.saturating_sub(space.promised),
             Use::SharedUnmap => (reserve.size + reserve.slack()).saturating_sub(space.promised),
@@ -126,7 +162,7 @@ impl Home {
         if space.live + pending > limit {
             // What is pending may be overwrites, which only a CP can tell.
             return if admission.pending() > 0 || space.reaping {
-                after_cp()
+                self.after_cp()
             } else {
                 Verdict::Full
             };
@@ -135,22 +171,26 @@ impl Home {
             let (best, cps) = admission.starved.get().unwrap_or((space.room, 0));
             admission.starved.set(Some((best, cps)));
             if cps < FUTILE_CPS {
-                return after_cp();
+                return self.after_cp();
             }
             if matches!(demand.kind, Use::Write | Use::Reserved)
                 || Reserve::placed(pending) + reserve.last_resort(space.overhead) > space.room
             {
-                return if admission.pending() > 0 { after_cp() } else { Verdict::Full };
+                return if admission.pending() > 0 { self.after_cp() } else { Verdict::Full };
             }
         } else {
             admission.starved.set(None);
         }
         if open > 0 && open + demand.blocks > self.generation_limit() {
-            return after_cp();
+            return self.after_cp();
         }
         if !self.log.has_room(demand.logged) {
             // Records that are not yet in a commit are counted at their worst.
-            return if self.log.is_gathering() { Verdict::Wait(Stage::Log) } else { after_cp() };
+            return if self.log.is_gathering() {
+                Verdict::Wait(Stage::Log)
+            } else {
+                self.after_cp()
+            };
         }
         match self.progress.share() {
             Some(done) if self.fill() > HEAD_START + (1.0 - HEAD_START) * done => {

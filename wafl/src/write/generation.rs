@@ -84,6 +84,18 @@ pub struct Generation {
 }
 
 impl Generation {
+    /// One that unmaps `blocks`, and the rest of the L1 that the last is in.
+    pub fn unmapping(blocks: Range<u64>) -> Generation {
+        let (mut generation, fanout) = (Generation::default(), FANOUT as u64);
+        let l1s = blocks.start.div_ceil(fanout)..blocks.end.div_ceil(fanout);
+        for fbn in blocks.start..l1s.start * fanout {
+            generation.set(Fbn(fbn), None, 0, 0);
+        }
+        if !l1s.is_empty() {
+            generation.wipe(l1s, 0);
+        }
+        generation
+    }
     /// Records a block, or a hole. Says how many indirect blocks that newly dirties in a tree of `height`.
     pub fn set(&mut self, fbn: Fbn, block: Option<DirtyBlock>, commit: u64, height: u8) -> u64 {
         let l1 = fbn.l1();

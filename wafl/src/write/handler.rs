@@ -59,6 +59,7 @@ fn try_write(home: &Rc<Home>, mut message: Box<WriteMessage>) -> Option<Box<Writ
     let error = match luns.get(&message.lun) {
         _ if home.fault().is_some() => block::Error::Offline,
         None => block::Error::Deleted,
+        Some(state) if state.ends_before(message.bytes.end) => block::Error::OutOfRange,
         Some(state) => match home.judge(&demand(home, state, &message)) {
             Verdict::Full => block::Error::NoSpace,
             Verdict::Wait(stage) => {
@@ -86,16 +87,22 @@ fn try_write(home: &Rc<Home>, mut message: Box<WriteMessage>) -> Option<Box<Writ
 
 fn demand(home: &Home, state: &LunState, message: &WriteMessage) -> Demand {
     let (height, reserved) = (u64::from(state.tree.height), state.lun.is_reserved());
+    let volume = state.lun.volume_id();
     match &message.blocks {
         Some(blocks) => {
             let l1s = blocks.len().div_ceil(FANOUT) as u64 + 1;
             let kind = if reserved { Use::Reserved } else { Use::Write };
-            Demand { blocks: blocks.len() as u64 + l1s * height, logged: blocks.len(), kind }
+            Demand {
+                blocks: blocks.len() as u64 + l1s * height,
+                logged: blocks.len(),
+                kind,
+                volume,
+            }
         }
         None => {
-            let shares = home.volumes.borrow()[&state.lun.volume_id()].shares;
+            let shares = home.volumes.borrow()[&volume].shares;
             let kind = if shares && !reserved { Use::SharedUnmap } else { Use::Unmap };
-            Demand { blocks: 5 + (WIPE_COST + 4) * height, logged: 2, kind }
+            Demand { blocks: 5 + (WIPE_COST + 4) * height, logged: 2, kind, volume }
         }
     }
 }
@@ -200,5 +207,5 @@ pub fn apply(home: &Home, lun: LunId, step: &Step, commit: u64) {
             }
         }
     }
-    home.note_dirty(lun, cost);
+    home.note_dirty(&state.lun, cost);
 }

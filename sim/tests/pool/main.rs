@@ -1,99 +1,19 @@
 //! Directed scenarios, each for one promise about a whole pool.
 
+mod rig;
+mod snapshots;
+
 use std::cell::Cell;
-use std::ops::Range;
 use std::rc::Rc;
 use std::time::Duration;
 
 use block::Lun as _;
 use futures_util::future::{join, join_all};
 use poller::timers::{self, Outcome, Path, Trace};
-use stroop_sim::shelf::{Hardware, Shelf};
+use rig::{BLOCK, DEPTH, Rig, at_random, block, fill, overwrite, place};
+use stroop_sim::census::{self, Census};
 use stroop_sim::workload::{Place, Session, Shape, Target};
-use stroop_sim::world::{Crash, Machine, Timing, World};
-
-const BLOCK: u64 = 4096;
-const DEPTH: u64 = 32;
-
-/// A pool of six drives with one LUN.
-struct Rig {
-    shelf: Shelf,
-}
-
-fn place() -> Place {
-    Place { volume: "volume".into(), snapshot: None, name: "lun".into() }
-}
-
-fn block(number: u64) -> Range<u64> {
-    number * BLOCK..(number + 1) * BLOCK
-}
-
-/// Writes from the front until the LUN ends or the pool refuses, and gives the bytes written.
-async fn fill(lun: &Target<'_>) -> u64 {
-    let mut at = 0;
-    while at < lun.shape.size && lun.write(at..lun.shape.size.min(at + 32 * BLOCK)).await {
-        at += 32 * BLOCK;
-    }
-    at.min(lun.shape.size)
-}
-
-/// Does `command` to `count` random blocks, several at a time.
-async fn at_random(session: &Session, lun: &Target<'_>, count: u64, command: impl AsyncFn(u64)) {
-    let queue = async |mut dice: fastrand::Rng| {
-        for _ in 0..count.div_ceil(DEPTH) {
-            command(dice.u64(..lun.shape.size / BLOCK)).await;
-        }
-    };
-    join_all((0..DEPTH).map(|_| queue(session.world.dice()))).await;
-}
-
-async fn overwrite(session: &Session, lun: &Target<'_>, count: u64) {
-    at_random(session, lun, count, async |at| assert!(lun.write(block(at)).await)).await;
-}
-
-impl Rig {
-    /// The LUN's size is `share` of the pool's, and ten times the cache's.
-    fn new(data_blocks: u64, share: f64) -> Rig {
-        let hardware = Hardware {
-            groups: vec![6],
-            log_drives: 0,
-            data_blocks,
-            aa_stripes: 64,
-            log_blocks: 2048,
-            noisy: true,
-            cores: 2,
-            cache_bytes: 1 << 20,
-            dirty_bytes: 4 << 20,
-            read_path: Path::TopSpin,
-        };
-        let mut shelf = Shelf::create(&World::new(1, Timing::default()), hardware);
-        let blocks = (shelf.model.borrow().pool_blocks as f64 * share) as u64;
-        shelf.hardware.cache_bytes = blocks * BLOCK / 10;
-        let mut rig = Rig { shelf };
-        let (mut machine, session) = rig.boot();
-        machine.block_on(async move {
-            session.create_lun(place(), Shape::dense(blocks, 4096), false).await
-        });
-        rig
-    }
-
-    fn boot(&mut self) -> (Machine, Rc<Session>) {
-        let mut machine = self.shelf.boot();
-        let session = machine.block_on(self.shelf.open(machine.cores()));
-        (machine, session.unwrap())
-    }
-
-    /// Starts the server, reads the whole LUN back, does `work`, and cuts the power.
-    fn life(&mut self, work: impl AsyncFnOnce(&Session, &Target<'_>) + 'static) {
-        let (mut machine, session) = self.boot();
-        machine.block_on(async move {
-            session.verify(true).await;
-            work(&session, &Target::new(&session, place()).unwrap()).await;
-        });
-        machine.crash(Crash::PowerCut);
-        self.shelf.model.borrow_mut().crash();
-    }
-}
+use tracing_subscriber::filter::LevelFilter;
 
 /// Reads by path, and how many of them all went to a drive.
 fn reads() -> ([u64; 3], u64) {
@@ -149,6 +69,24 @@ fn acknowledged_writes_survive_a_power_cut_with_the_loss_of_any_two_drives() {
         rig.life(async |_, _| {});
         rig.shelf.audit();
     }
+}
+
+#[test]
+fn what_replay_could_not_make_redundant_is_not_shown() {
+    let mut rig = Rig::new(2048, 0.5);
+    rig.life(async |_, lun| assert!(lun.write(block(0)).await));
+    rig.shelf.model.borrow_mut().excuses.offline = true;
+    Census::take(LevelFilter::OFF, || {
+        let mut machine = rig.shelf.boot();
+        let session = machine.race(rig.shelf.open(machine.cores()), || {
+            (0..3).for_each(|disk| rig.shelf.world.disk(disk).faults.gone = census::doing().cp);
+            false
+        });
+        let lun = place().find(&session.flatten().unwrap().pool).unwrap();
+        let read = machine.block_on(async move { lun.read(0, 4096, &mut Trace::start()).await });
+        assert_eq!(read.err(), Some(block::Error::Offline));
+        0
+    });
 }
 
 #[test]
