@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, RwLock, RwLockReadGuard};
 
 use crate::Lun;
+use crate::limits::{Limiter, Limits};
 use crate::reservations::{Action, Effects, Host, Notice, Refusal, Reservations};
 
 /// What a command needs. Each includes those before it.
@@ -54,6 +55,7 @@ struct Shared {
     state: Mutex<State>,
     /// Held for the whole of a change, while it is stored and while fenced writes drain.
     changing: tokio::sync::Mutex<()>,
+    limiter: Limiter,
 }
 
 struct State {
@@ -73,6 +75,8 @@ struct Gate {
     writing: RwLock<()>,
     notices: Mutex<Vec<Notice>>,
     noticed: Notify,
+    /// Where commands queue for the limiter.
+    line: tokio::sync::Mutex<()>,
     host: Host,
 }
 
@@ -143,11 +147,21 @@ impl<L: Lun> Unit<L> {
             );
         }
         let state = Mutex::new(State { reservations, exclusive: None, gates: Vec::new() });
-        Unit { lun, shared: Arc::new(Shared { state, changing: tokio::sync::Mutex::new(()) }) }
+        let (changing, limiter) = Default::default();
+        Unit { lun, shared: Arc::new(Shared { state, changing, limiter }) }
     }
 
     pub fn lun(&self) -> &L {
         &self.lun
+    }
+
+    pub fn limits(&self) -> Limits {
+        self.shared.limiter.limits()
+    }
+
+    /// Commands that are waiting follow the new limits too.
+    pub fn set_limits(&self, limits: Limits) {
+        self.shared.limiter.set(limits);
     }
 
     /// Whether both are clones of one unit.
@@ -173,6 +187,7 @@ impl<L: Lun> Unit<L> {
             writing: RwLock::new(()),
             notices: Mutex::default(),
             noticed: Notify::new(),
+            line: tokio::sync::Mutex::default(),
             host,
         });
         state.gates.push(gate.clone());
@@ -221,6 +236,14 @@ impl<L: Lun> Attachment<L> {
             return Err(Denied::Conflict);
         }
         Ok(Ticket(word & !ACCESS_MASK))
+    }
+
+    /// What a command that moves `bytes` must wait for, if the LUN has limits. Await it after
+    /// [`Attachment::admit`] and before taking buffers, which other LUNs need. It may be dropped.
+    #[inline]
+    pub fn turn(&self, bytes: u64) -> Option<impl Future<Output = ()> + Unpin> {
+        let limiter = &self.unit.shared.limiter;
+        limiter.is_on().then(|| Box::pin(limiter.wait(&self.gate.line, bytes)))
     }
 
     /// Checks a write again once its data is here. Hold the guard until the [`Lun`] has answered,

@@ -1,22 +1,23 @@
 //! The commands that a Linux host runs to reach a LUN.
 
-use std::borrow::Cow;
 use std::net::SocketAddr;
 
-use target::api::{Hosts, IscsiExport, Lun, NvmeExport};
+use target::api::{Hosts, IscsiExport, Lun, NvmeExport, quote};
 
-/// Leaves bare what no shell treats specially, so that names and addresses read as they are.
-fn quote(word: &str) -> Cow<'_, str> {
-    let plain = |c: char| c.is_ascii_alphanumeric() || "-_.:/".contains(c);
-    if !word.is_empty() && word.chars().all(plain) {
-        return word.into();
-    }
-    format!("'{}'", word.replace('\'', r"'\''")).into()
+/// The paths to print. Those for this machine alone would fail on another.
+fn paths(addresses: &[SocketAddr]) -> impl Iterator<Item = SocketAddr> {
+    let all_local = addresses.iter().all(|address| address.ip().is_loopback());
+    addresses.iter().copied().filter(move |address| all_local || !address.ip().is_loopback())
 }
 
-fn nvme(export: &NvmeExport, address: SocketAddr) -> String {
-    let (ip, port, nqn) = (address.ip(), address.port(), quote(&export.nqn));
-    format!("  modprobe nvme-tcp\n  nvme connect -t tcp -a {ip} -s {port} -n {nqn}\n")
+fn nvme(export: &NvmeExport) -> String {
+    let connect = |address: SocketAddr| {
+        let (ip, port, nqn) = (address.ip(), address.port(), quote(&export.nqn));
+        format!("  nvme connect -t tcp -a {ip} -s {port} -n {nqn}\n")
+    };
+    paths(&export.nvme_addresses)
+        .map(connect)
+        .fold("  modprobe nvme-tcp\n".into(), |all, it| all + &it)
 }
 
 fn iscsi(export: &IscsiExport, address: SocketAddr) -> String {
@@ -47,15 +48,16 @@ fn audience(hosts: &Hosts) -> String {
 /// For each protocol: who may connect, and how. `nvme_extra` follows the NVMe commands.
 fn paragraphs(lun: &Lun, nvme_extra: &str) -> Vec<String> {
     let mut paragraphs = Vec::new();
-    if let Some(export @ NvmeExport { nvme_address: Some(address), .. }) = &lun.nvme {
+    let open = if lun.name.snapshot.is_some() { "open, read-only," } else { "open" };
+    if let Some(export) = &lun.nvme {
         paragraphs.push(format!(
-            "{} is open over NVMe/TCP to {}. On the host, as root:\n{}{nvme_extra}",
+            "{} is {open} over NVMe/TCP to {}. On the host, as root:\n{}{nvme_extra}",
             lun.name,
             audience(&export.nvme_hosts),
-            nvme(export, *address)
+            nvme(export)
         ));
     }
-    if let Some(export @ IscsiExport { iscsi_address: Some(address), .. }) = &lun.iscsi {
+    if let Some(export) = &lun.iscsi {
         let (chap, secrets) = match (&export.chap_user, &export.mutual_chap_user) {
             (None, _) => ("", ""),
             (Some(_), None) => (", with CHAP", ", with CHAP_SECRET set"),
@@ -64,10 +66,10 @@ fn paragraphs(lun: &Lun, nvme_extra: &str) -> Vec<String> {
             }
         };
         paragraphs.push(format!(
-            "{} is open over iSCSI to {}{chap}. On the host, as root{secrets}:\n{}",
+            "{} is {open} over iSCSI to {}{chap}. On the host, as root{secrets}:\n{}",
             lun.name,
             audience(&export.iscsi_hosts),
-            iscsi(export, *address)
+            String::from_iter(paths(&export.iscsi_addresses).map(|address| iscsi(export, address)))
         ));
     }
     paragraphs
@@ -111,18 +113,4 @@ fn fio(lun: &Lun) -> String {
          --verify_state_save=0\n",
         lun.uuid
     )
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_shell_reads_each_quoted_word_back_as_it_was() {
-        for word in ["iqn.2026-12.a:b", "[::1]:3260", "o'brien", "$HOME", "a b;c", "*", "~", ""] {
-            let script = format!("printf '<%s>' {}", quote(word));
-            let echoed = std::process::Command::new("sh").args(["-c", &script]).output().unwrap();
-            assert_eq!(String::from_utf8(echoed.stdout).unwrap(), format!("<{word}>"));
-        }
-    }
 }

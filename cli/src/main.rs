@@ -1,7 +1,10 @@
 //! The `stroop` command.
 
 mod connect;
+mod host;
+mod image;
 mod lun;
+mod manual;
 mod offline;
 mod output;
 mod pool;
@@ -10,6 +13,7 @@ mod serve;
 mod snapshot;
 mod stats;
 mod top;
+mod volume;
 
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -45,12 +49,18 @@ enum Command {
     /// Create pools of drives, see how they are, and mend them
     #[command(subcommand)]
     Pool(pool::Command),
-    /// Create LUNs, and export them to hosts
+    /// Group LUNs into volumes, and give those quotas
+    #[command(subcommand)]
+    Volume(volume::Command),
+    /// Create LUNs, export them to hosts, and copy images in and out
     #[command(subcommand)]
     Lun(lun::Command),
-    /// Take snapshots of volumes
+    /// Take snapshots of volumes, schedule them, and go back to them
     #[command(subcommand)]
     Snapshot(snapshot::Command),
+    /// See which hosts are connected
+    #[command(subcommand)]
+    Host(host::Command),
     /// Show the read path, or switch it under load
     ReadPath {
         #[arg(value_parser = read_path_parser(), ignore_case = true)]
@@ -67,6 +77,11 @@ enum Command {
     /// Make load, and compare read paths and targets
     #[command(subcommand)]
     Bench(bench::Command),
+    /// Print the script that makes a shell complete these commands
+    Completions { shell: clap_complete::Shell },
+    /// Write the man pages into a folder, for packagers
+    #[command(hide = true)]
+    ManPages { folder: PathBuf },
 }
 
 fn read_path_parser() -> impl TypedValueParser<Value = Path> {
@@ -96,6 +111,8 @@ fn run(Arguments { dir, json, command }: Arguments) -> Result<()> {
     match command {
         Command::Serve(serve) => serve::run(serve, dir()?, output),
         Command::Pool(command) => pool::run(command, &client()?, output),
+        Command::Volume(command) => volume::run(command, &client()?, output),
+        Command::Host(command) => host::run(command, &client()?, output),
         Command::Lun(command) => lun::run(command, &client()?, output),
         Command::Snapshot(command) => snapshot::run(command, &client()?, output),
         Command::ReadPath { path } => {
@@ -108,12 +125,19 @@ fn run(Arguments { dir, json, command }: Arguments) -> Result<()> {
         Command::Check(check) => check.run(output),
         Command::Inspect(inspect) => inspect.run(output),
         Command::Bench(command) => bench::run(command),
+        Command::Completions { shell } => manual::completions(shell),
+        Command::ManPages { folder } => manual::pages(&folder),
     }
 }
 
 fn main() -> ExitCode {
     match run(Arguments::parse()) {
         Ok(()) => ExitCode::SUCCESS,
+        // The log of a server holds nothing but its own format.
+        Err(error) if tracing::dispatcher::has_been_set() => {
+            tracing::error!("{error:#}");
+            ExitCode::FAILURE
+        }
         Err(error) => {
             let lines: Vec<String> = format!("{error:#}").lines().map(output::printable).collect();
             // There is nowhere else to say it.

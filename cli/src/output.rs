@@ -13,7 +13,7 @@ pub struct Output {
 }
 
 impl Output {
-    /// Prints `value` as JSON, or as `text` gives it. A reader that has left is no error.
+    /// Prints `value` as JSON, or as `text` gives it.
     pub fn report<T: Serialize + ?Sized>(
         self,
         value: &T,
@@ -21,10 +21,15 @@ impl Output {
     ) -> Result<()> {
         let text =
             if self.json { serde_json::to_string_pretty(value)? + "\n" } else { text(value) };
-        match io::stdout().write_all(text.as_bytes()) {
-            Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
-            written => written.context("cannot write to standard output"),
-        }
+        print(text.as_bytes())
+    }
+}
+
+/// A reader that has left is no error.
+pub fn print(bytes: &[u8]) -> Result<()> {
+    match io::stdout().write_all(bytes) {
+        Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
+        written => written.context("cannot write to standard output"),
     }
 }
 

@@ -1,7 +1,7 @@
 //! `stroop serve`.
 
 use std::collections::BTreeSet;
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 
 use anyhow::Result;
@@ -20,9 +20,10 @@ pub struct Serve {
     /// Serve a pool on six sparse files in DIR/drives, with a LUN for each protocol
     #[arg(long)]
     demo: bool,
-    /// The IP address that hosts connect to; 0.0.0.0 or :: for all
+    /// An IP address that hosts connect to; repeat it for each path, or give 0.0.0.0 or :: for all
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1", value_parser = address)]
-    listen: IpAddr,
+    #[arg(value_delimiter = ',')]
+    listen: Vec<IpAddr>,
     /// The port for NVMe/TCP; 0 for any free one
     #[arg(long, value_name = "PORT", default_value_t = 4420)]
     nvme_port: u16,
@@ -39,9 +40,30 @@ pub struct Serve {
     /// Memory for the block cache [default: an eighth of memory, up to 4G]
     #[arg(long, value_name = "SIZE", value_parser = cache_size)]
     cache: Option<u64>,
+    /// Serve Prometheus's metrics at /metrics there, to anyone who can reach it
+    #[arg(long, value_name = "ADDR:PORT", value_parser = address_and_port)]
+    metrics: Option<SocketAddr>,
+    /// How to write the log on standard error
+    #[arg(long, value_name = "FORMAT", value_enum, default_value_t = LogFormat::Text)]
+    log_format: LogFormat,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum LogFormat {
+    /// A message, and then KEY=VALUE pairs
+    Text,
+    /// One object on each line
+    Json,
+}
+
+fn address_and_port(text: &str) -> Result<SocketAddr, &'static str> {
+    let numeric = text.strip_prefix("localhost:").map(|port| format!("127.0.0.1:{port}"));
+    let parsed = numeric.as_deref().unwrap_or(text).parse();
+    parsed.or(Err("give an IP address and a port, as in 127.0.0.1:9420 or [::]:9420"))
 }
 
 fn address(text: &str) -> Result<IpAddr, &'static str> {
+    let text = text.trim();
     if text == "localhost" {
         return Ok(Ipv4Addr::LOCALHOST.into());
     }
@@ -74,7 +96,10 @@ fn cache_size(text: &str) -> Result<u64, String> {
 pub fn run(serve: Serve, dir: PathBuf, output: Output) -> Result<()> {
     // A closed standard error must not stop the server.
     let log = tracing_subscriber::fmt().with_writer(std::io::stderr).log_internal_errors(false);
-    log.with_target(false).init();
+    match (serve.log_format, log.with_target(false)) {
+        (LogFormat::Text, log) => log.init(),
+        (LogFormat::Json, log) => log.json().flatten_event(true).init(),
+    }
     // In every profile, a broken invariant stops all cores before another of them can write.
     let describe = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
@@ -86,6 +111,7 @@ pub fn run(serve: Serve, dir: PathBuf, output: Output) -> Result<()> {
         dir,
         demo: serve.demo,
         listen: serve.listen,
+        metrics: serve.metrics,
         nvme_port: serve.nvme_port,
         iscsi_port: serve.iscsi_port,
         cpus: chosen.unwrap_or_else(daemon::default_cpus),

@@ -2,11 +2,12 @@
 
 use std::collections::BTreeMap;
 use std::io::ErrorKind;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use block::Lun;
+use block::{Lun, Visitor};
 use parking_lot::Mutex;
 use poller::net::{BufferPool, Inbox, Outbox, Socket};
 use tokio::sync::Semaphore;
@@ -33,6 +34,8 @@ pub struct Link {
     stale: AtomicBool,
     id: u64,
     pub socket: Socket,
+    /// The addresses that discovery offers.
+    pub portals: Vec<SocketAddr>,
     /// Closed once none of the connection's commands can still land.
     alive: Semaphore,
 }
@@ -118,7 +121,13 @@ impl<L: Lun> Server<L> {
 
     /// Runs one connection to its end, on the calling core.
     pub async fn serve(&self, socket: Socket) {
-        let Some(registration) = self.register(&socket) else { return socket.shutdown() };
+        let portals = vec![socket.local];
+        self.serve_among(socket, portals).await;
+    }
+
+    /// As [`Server::serve`], where discovery is to offer each target at all of `portals`.
+    pub async fn serve_among(&self, socket: Socket, portals: Vec<SocketAddr>) {
+        let Some(registration) = self.register(&socket, portals) else { return socket.shutdown() };
         let (link, peer) = (&registration.1, socket.peer);
         match self.converse(link).await {
             Ok(()) => {}
@@ -145,6 +154,28 @@ impl<L: Lun> Server<L> {
         }
     }
 
+    /// Returns once no command can still land from a host that has been cut off from an export.
+    pub async fn drain(&self, name: &str) {
+        let name = name.to_ascii_lowercase();
+        let links = self.registry.lock().cut(|link, who| link.is_cut() && who.target == name);
+        ended(links).await;
+    }
+
+    /// The sessions, but for those of discovery.
+    pub fn visitors(&self) -> Vec<Visitor> {
+        let registry = self.registry.lock();
+        let open =
+            registry.sessions().filter(|(link, who)| !link.is_cut() && !who.target.is_empty());
+        let visitor = |(link, who): (&Arc<Link>, &Identity)| Visitor {
+            export: who.target.clone(),
+            host: who.initiator.clone(),
+            peer: link.socket.peer,
+            local: link.socket.local,
+            connections: 1,
+        };
+        open.map(visitor).collect()
+    }
+
     /// Returns once none of the export's commands can still land.
     pub async fn unexport(&self, name: &str) {
         let name = name.to_ascii_lowercase();
@@ -168,7 +199,7 @@ impl<L: Lun> Server<L> {
         ended(links).await;
     }
 
-    fn register(&self, socket: &Socket) -> Option<Registration<'_, L>> {
+    fn register(&self, socket: &Socket, portals: Vec<SocketAddr>) -> Option<Registration<'_, L>> {
         let mut registry = self.registry.lock();
         if registry.stopping {
             return None;
@@ -178,6 +209,7 @@ impl<L: Lun> Server<L> {
             stale: AtomicBool::new(false),
             id: registry.next_id,
             socket: socket.clone(),
+            portals,
             alive: Semaphore::new(0),
         });
         registry.next_id += 1;

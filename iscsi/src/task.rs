@@ -133,7 +133,8 @@ impl<L: Lun> Task<L> {
             Some(credit) => credit,
             None => {
                 trace.enter(Stage::ProtocolWait);
-                let credit = Box::pin(self.wait_for_credit(len)).await?;
+                let session = self.session.clone();
+                let credit = Box::pin(self.wait_or_abort(session.solicited.take(len))).await?;
                 trace.enter(Stage::Protocol);
                 credit
             }
@@ -142,13 +143,13 @@ impl<L: Lun> Task<L> {
         Ok(())
     }
 
-    async fn wait_for_credit(&mut self, len: usize) -> Result<Credit, Failure> {
-        let (session, slot) = (self.session.clone(), self.slot.clone());
-        let (credit, abort) =
-            (session.solicited.take(len), slot.changed.until(|| slot.aborted.get()));
-        match self.wait_long(select(pin!(abort), pin!(credit))).await {
+    /// As [`Task::wait_long`], unless the command is aborted first.
+    async fn wait_or_abort<T>(&mut self, event: impl Future<Output = T>) -> Result<T, Failure> {
+        let slot = self.slot.clone();
+        let abort = slot.changed.until(|| slot.aborted.get());
+        match self.wait_long(select(pin!(abort), pin!(event))).await {
             Either::Left(_) => Err(Failure::Aborted),
-            Either::Right((credit, _)) => Ok(credit),
+            Either::Right((value, _)) => Ok(value),
         }
     }
 
@@ -262,6 +263,17 @@ impl<L: Lun> Transport for Task<L> {
 
     fn check(&self) -> Result<(), Failure> {
         if self.slot.aborted.get() { Err(Failure::Aborted) } else { Ok(()) }
+    }
+
+    async fn wait(
+        &mut self,
+        event: impl Future<Output = ()>,
+        trace: &mut Trace,
+    ) -> Result<(), Failure> {
+        trace.enter(Stage::ProtocolWait);
+        let outcome = Box::pin(self.wait_or_abort(event)).await;
+        trace.enter(Stage::Protocol);
+        outcome
     }
 
     async fn reserve(&mut self, len: usize, trace: &mut Trace) -> Result<(), Failure> {

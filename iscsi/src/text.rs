@@ -76,13 +76,14 @@ fn answer<L: Lun>(session: &Session<L>, keys: &Keys) -> Answers {
         Some("All" | "") => Some(session.identity.target.as_str()),
         name => name,
     };
-    // The address that this initiator reached, without a scope, which only this machine knows.
-    let local = session.link.socket.local;
-    let portal = SocketAddr::new(local.ip(), local.port());
     for name in session.server.targets_of(&session.identity.initiator) {
         if wanted.is_none_or(|wanted| wanted.eq_ignore_ascii_case(&name)) {
             answers.add("TargetName", name);
-            answers.add("TargetAddress", format_args!("{portal},{PORTAL_GROUP}"));
+            for portal in &session.link.portals {
+                // Without a scope, which only this machine knows.
+                let portal = SocketAddr::new(portal.ip(), portal.port());
+                answers.add("TargetAddress", format_args!("{portal},{PORTAL_GROUP}"));
+            }
         }
     }
     answers

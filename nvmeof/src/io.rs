@@ -73,6 +73,14 @@ impl<L: Lun> Namespace<L> {
         if self.info.read_only { Err(Status::WRITE_PROTECTED) } else { Ok(ticket) }
     }
 
+    /// Keeps the LUN's limits. Reads and writes spell this out, to stay flat.
+    async fn pace(&self, command: &mut Command, bytes: usize) -> Result<(), Status> {
+        match self.attachment.turn(bytes as u64) {
+            Some(turn) => command.wait(turn).await,
+            None => Ok(()),
+        }
+    }
+
     /// The last check before a change goes to the LUN.
     async fn begin(&self, command: &Command, ticket: Ticket) -> Result<WriteGuard<'_>, Status> {
         let guard = self.attachment.begin_write(ticket).await?;
@@ -85,6 +93,7 @@ impl<L: Lun> Namespace<L> {
         ticket: Ticket,
         (offset, len): (u64, u64),
     ) -> Result<(), Status> {
+        self.pace(command, 0).await?;
         let _writing = self.begin(command, ticket).await?;
         Ok(self.attachment.lun().unmap(offset, len, &mut command.trace).await?)
     }
@@ -95,6 +104,9 @@ async fn read<L: Lun>(session: &Session<L>, command: &mut Command) -> Result<Rep
     let (offset, len) = transfer(&namespace.info, &command.sqe)?;
     command.check_transport(len)?;
     namespace.attachment.admit(Access::Read)?;
+    if let Some(turn) = namespace.attachment.turn(len as u64) {
+        command.wait(turn).await?;
+    }
     let credit = command.reserve(len).await?;
     let payload = namespace.attachment.lun().read(offset, len, &mut command.trace).await?;
     session.queue.link.reads.count(len);
@@ -109,6 +121,9 @@ async fn write<L: Lun>(
     let namespace = session.admit(command).await?;
     let (offset, len) = transfer(&namespace.info, &command.sqe)?;
     let ticket = namespace.admit_write()?;
+    if let Some(turn) = namespace.attachment.turn(len as u64) {
+        command.wait(turn).await?;
+    }
     let (data, _credit) = command.receive(capsule, len).await?;
     let _writing = namespace.begin(command, ticket).await?;
     namespace.attachment.lun().write(offset, data, &mut command.trace).await?;
@@ -151,6 +166,7 @@ async fn compare<L: Lun>(
     let namespace = session.admit(command).await?;
     let (offset, len) = transfer(&namespace.info, &command.sqe)?;
     namespace.attachment.admit(Access::Read)?;
+    namespace.pace(command, len).await?;
     let (expected, _credit) = match command.unpack(capsule, len)? {
         Some(data) => data,
         None => {
@@ -238,6 +254,7 @@ async fn compare_and_write<L: Lun>(
     let namespace = session.admit(write).await?;
     let (offset, len) = transfer(&namespace.info, &write.sqe)?;
     let ticket = namespace.admit_write()?;
+    namespace.pace(write, len).await?;
     let (expected, data, _credits) =
         match (compare.unpack(expected, len)?, write.unpack(data, len)?) {
             (Some(first), Some(second)) => (first.0, second.0, (first.1, Some(second.1))),

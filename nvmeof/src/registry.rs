@@ -6,10 +6,11 @@
 //! whether the host has reconnected or failed over to another path.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use block::{Lun, Unit};
+use block::{Lun, Unit, Visitor};
 use parking_lot::Mutex;
 use tokio::sync::mpsc::UnboundedReceiver;
 use uuid::Uuid;
@@ -58,6 +59,8 @@ struct Subsystem<L> {
 
 struct Member {
     link: Arc<Link>,
+    peer: SocketAddr,
+    local: SocketAddr,
     /// Its controller and queue identifier, from its Connect on.
     queue: Option<(Arc<Controller>, u16)>,
 }
@@ -153,6 +156,27 @@ impl<L: Lun> Registry<L> {
         })
     }
 
+    /// A subsystem's connections that are closed, and have not ended.
+    pub fn closing(&self, nqn: &str) -> Vec<Arc<Link>> {
+        let state = self.state.lock();
+        let closing = state.closing.iter().map(|id| &state.members[id]);
+        let ours = closing.filter(|member| member.is(|c, _| c.parties.subsystem == nqn));
+        ours.map(|member| member.link.clone()).collect()
+    }
+
+    pub fn visitors(&self) -> Vec<Visitor> {
+        let (state, mut visitors) = (self.state.lock(), BTreeMap::new());
+        for Member { link, peer, local, queue } in state.members.values() {
+            let open = queue.as_ref().filter(|_| !link.is_closed());
+            if let Some((controller, _)) = open.filter(|(c, _)| !c.parties.is_discovery()) {
+                let Parties { subsystem: export, host, .. } = controller.parties.clone();
+                let first = Visitor { export, host, peer: *peer, local: *local, connections: 0 };
+                visitors.entry(controller.id).or_insert(first).connections += 1;
+            }
+        }
+        visitors.into_values().collect()
+    }
+
     pub fn stop(&self) -> Vec<Arc<Link>> {
         self.change(|state| {
             state.stopped = true;
@@ -164,7 +188,11 @@ impl<L: Lun> Registry<L> {
     }
 
     /// Admits a new connection, unless the server has stopped.
-    pub fn join(&self) -> Option<(Arc<Link>, UnboundedReceiver<Order>)> {
+    pub fn join(
+        &self,
+        peer: SocketAddr,
+        local: SocketAddr,
+    ) -> Option<(Arc<Link>, UnboundedReceiver<Order>)> {
         let mut state = self.state.lock();
         if state.stopped {
             return None;
@@ -172,7 +200,7 @@ impl<L: Lun> Registry<L> {
         state.last_link += 1;
         let (link, orders) = Link::new(state.last_link);
         let link = Arc::new(link);
-        state.members.insert(link.id, Member { link: link.clone(), queue: None });
+        state.members.insert(link.id, Member { link: link.clone(), peer, local, queue: None });
         Some((link, orders))
     }
 

@@ -1,10 +1,11 @@
 //! What the rest of Stroop sees of NVMe/TCP.
 
 use std::collections::BTreeMap;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use block::{Lun, Unit};
+use block::{Lun, Unit, Visitor};
 use poller::net::{BufferPool, Socket};
 
 use crate::registry::Registry;
@@ -77,13 +78,31 @@ impl<L: Lun> Server<L> {
     /// Runs one connection to its end, on the calling core. Do not drop the future while the core
     /// runs: its end is how others learn that the connection's writes can no longer land.
     pub async fn serve(&self, socket: Socket) {
-        Session::run(self.registry.clone(), &self.buffers, socket).await;
+        let portals = vec![socket.local];
+        self.serve_among(socket, portals).await;
+    }
+
+    /// As [`Server::serve`], where discovery is to offer each subsystem at all of `portals`.
+    pub async fn serve_among(&self, socket: Socket, portals: Vec<SocketAddr>) {
+        Session::run(self.registry.clone(), &self.buffers, socket, portals).await;
+    }
+
+    /// The controllers, but for those of discovery.
+    pub fn visitors(&self) -> Vec<Visitor> {
+        self.registry.visitors()
     }
 
     /// Adds a subsystem, or replaces the one of that name. Hosts that lost access are cut off, and
     /// the others are told which namespaces changed. Export a LUN again after its size changes.
     pub fn export(&self, export: Export<L>) {
         self.registry.export(export);
+    }
+
+    /// Returns once no command can still land from a host that has been cut off from a subsystem.
+    pub async fn drain(&self, nqn: &str) {
+        for link in self.registry.closing(nqn) {
+            link.ended().await;
+        }
     }
 
     /// Removes a subsystem, and returns once none of its commands can still land.

@@ -2,6 +2,7 @@
 
 use std::cell::{Cell, OnceCell, RefCell};
 use std::collections::BTreeMap;
+use std::net::SocketAddr;
 use std::pin::pin;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -31,6 +32,8 @@ pub struct Session<L: Lun> {
     pub registry: Arc<Registry<L>>,
     pub queue: Rc<Queue>,
     pub socket: Socket,
+    /// The addresses that discovery offers.
+    pub portals: Vec<SocketAddr>,
     /// Set by a Connect to queue 0.
     pub admin: OnceCell<Admin>,
     pub namespaces: RefCell<BTreeMap<u32, Rc<Namespace<L>>>>,
@@ -63,14 +66,22 @@ impl<L: Lun> Drop for Membership<'_, L> {
 }
 
 impl<L: Lun> Session<L> {
-    pub async fn run(registry: Arc<Registry<L>>, buffers: &BufferPool, socket: Socket) {
-        let Some((link, mut orders)) = registry.join() else { return socket.shutdown() };
+    pub async fn run(
+        registry: Arc<Registry<L>>,
+        buffers: &BufferPool,
+        socket: Socket,
+        portals: Vec<SocketAddr>,
+    ) {
+        let Some((link, mut orders)) = registry.join(socket.peer, socket.local) else {
+            return socket.shutdown();
+        };
         let queue = Rc::new(Queue::new(link, Outbox::new(socket.clone()), Allowance::new(buffers)));
         let session = Rc::new(Session {
             deadline: Cell::new(Some(poller::now() + registry.limits.connect_time)),
             registry,
             queue: queue.clone(),
             socket: socket.clone(),
+            portals,
             admin: OnceCell::new(),
             namespaces: RefCell::default(),
             is_connecting: Cell::new(false),

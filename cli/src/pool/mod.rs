@@ -33,6 +33,8 @@ pub enum Command {
     List,
     /// Show a pool's health, space, drives, rebuild and scrub
     Status { pool: String },
+    /// List the commands that have changed a pool, the oldest first
+    History { pool: String },
     /// Put a new drive in the place of another, and rebuild it while hosts go on working
     Replace {
         pool: String,
@@ -118,6 +120,9 @@ impl Erasure {
 pub fn run(command: Command, client: &Client, output: Output) -> Result<()> {
     let pool = match command {
         Command::List => return output.report(&client.pools()?[..], show::list),
+        Command::History { pool } => {
+            return output.report(&client.history(&pool)?[..], show::history);
+        }
         Command::Status { pool } => client.pool(&pool)?,
         Command::Create { name, drives, log, spare, erasure } => {
             let (drives, log, spares) = (all(&drives)?, all(&log)?, all(&spare)?);

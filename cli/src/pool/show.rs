@@ -1,6 +1,8 @@
 //! Pools as text.
 
-use target::api::{Damage, Drive, DriveState, Pool, PoolState, Progress, Role, Spare, show_size};
+use target::api::{
+    Damage, Drive, DriveState, Event, Pool, PoolState, Progress, Role, Spare, show_size,
+};
 
 use crate::output::{date, percent, printable, table};
 
@@ -19,6 +21,10 @@ pub fn list(pools: &[Pool]) -> String {
     };
     let headings = ["POOL", "STATE", ">SIZE", ">USED", ">RESERVED", ">FREE", ">FULL"];
     table(headings, pools.iter().map(row))
+}
+
+pub fn history(events: &[Event]) -> String {
+    table(["TIME", "COMMAND"], events.iter().map(|event| [date(event.time), event.command.clone()]))
 }
 
 pub fn status(pool: &Pool) -> String {

@@ -146,6 +146,7 @@ impl<L: Lun, T: Transport> Request<'_, L, T> {
             // Where the ranges overlap, no piece may be overwritten before it has been read.
             let done = if to > from { pieces - 1 - step } else { step } * PIECE;
             let piece = PIECE.min(len - done);
+            self.pace(2 * piece).await?;
             let _scratch = self.nexus.scratch.lock().await;
             self.transport.check()?;
             let data =

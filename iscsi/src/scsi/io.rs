@@ -52,6 +52,9 @@ impl<L: Lun, T: Transport> Request<'_, L, T> {
         if len == 0 {
             return Ok(Payload::default());
         }
+        if let Some(turn) = self.device.attachment.turn(len as u64) {
+            self.transport.wait(turn, self.trace).await?;
+        }
         self.transport.reserve(len, self.trace).await?;
         Ok(self.lun().read(offset, len, self.trace).await?)
     }
@@ -59,6 +62,9 @@ impl<L: Lun, T: Transport> Request<'_, L, T> {
     pub(super) async fn write(&mut self, blocks: Blocks) -> Result<(), Failure> {
         self.writable()?;
         let (offset, len) = self.transfer(blocks)?;
+        if let Some(turn) = self.device.attachment.turn(len as u64) {
+            self.transport.wait(turn, self.trace).await?;
+        }
         let data = self.receive_blocks(len).await?;
         if data.is_empty() {
             return Ok(());
@@ -80,9 +86,10 @@ impl<L: Lun, T: Transport> Request<'_, L, T> {
         };
         let mut slice = poller::Slice::begin();
         for done in (0..len).step_by(MAX_TRANSFER) {
+            let piece = (len - done).min(MAX_TRANSFER as u64) as usize;
+            self.pace(piece as u64).await?;
             let _scratch = self.nexus.scratch.lock().await;
             self.transport.check()?;
-            let piece = (len - done).min(MAX_TRANSFER as u64) as usize;
             let found = self.lun().read(offset + done, piece, self.trace).await?;
             let differs = |expected: &Payload| found.first_difference(&expected.slice(0..piece));
             if let Some(at) = expected.as_ref().and_then(differs) {
@@ -99,6 +106,7 @@ impl<L: Lun, T: Transport> Request<'_, L, T> {
             return Err(Sense::invalid_field_at(13).into());
         }
         let (offset, len) = self.transfer(blocks)?;
+        self.pace(len as u64).await?;
         let both = self.receive_exactly(2 * len).await?;
         if len == 0 {
             return Ok(());
@@ -111,6 +119,7 @@ impl<L: Lun, T: Transport> Request<'_, L, T> {
     pub(super) async fn or_write(&mut self, blocks: Blocks) -> Result<(), Failure> {
         self.writable()?;
         let (offset, len) = self.transfer(blocks)?;
+        self.pace(len as u64).await?;
         let bits = self.receive_blocks(len).await?;
         if bits.is_empty() {
             return Ok(());

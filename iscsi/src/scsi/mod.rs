@@ -35,6 +35,13 @@ pub trait Transport {
     /// Fails if the command has been aborted.
     fn check(&self) -> Result<(), Failure>;
 
+    /// Awaits `event`, but drops it if the command is aborted.
+    async fn wait(
+        &mut self,
+        event: impl Future<Output = ()>,
+        trace: &mut Trace,
+    ) -> Result<(), Failure>;
+
     /// Waits for room for `len` bytes of reply.
     async fn reserve(&mut self, len: usize, trace: &mut Trace) -> Result<(), Failure>;
 
@@ -120,6 +127,14 @@ fn truncated(report: &[u8], room: usize) -> Payload {
 impl<'a, L: Lun, T: Transport> Request<'a, L, T> {
     fn lun(&self) -> &'a L {
         self.device.attachment.lun()
+    }
+
+    /// Keeps the LUN's limits. Reads and writes spell this out, to stay flat.
+    async fn pace(&mut self, bytes: u64) -> Result<(), Failure> {
+        match self.device.attachment.turn(bytes) {
+            Some(turn) => self.transport.wait(turn, self.trace).await,
+            None => Ok(()),
+        }
     }
 
     /// The last check before a change. The guard is held until the LUN has answered.

@@ -35,6 +35,7 @@ impl<L: Lun, T: Transport> Request<'_, L, T> {
             return Err(Sense::INVALID_PARAMETER.into());
         }
         for (offset, len) in places.into_iter().filter(|(_, len)| *len > 0) {
+            self.pace(0).await?;
             let _guard = self.begin_write().await?;
             self.lun().unmap(offset, len, self.trace).await?;
         }
@@ -59,11 +60,13 @@ impl<L: Lun, T: Transport> Request<'_, L, T> {
         }
         let block = self.receive_exactly(if has_data { block_size as usize } else { 0 }).await?;
         if unmap || is_zero(&block) {
+            self.pace(0).await?;
             let _guard = self.begin_write().await?;
             return Ok(self.lun().unmap(offset, len, self.trace).await?);
         }
         for done in (0..len).step_by(MAX_TRANSFER) {
             let data = repeated(&block, (len - done).min(MAX_TRANSFER as u64) as usize);
+            self.pace(data.len() as u64).await?;
             let _guard = self.begin_write().await?;
             self.lun().write(offset + done, data, self.trace).await?;
         }

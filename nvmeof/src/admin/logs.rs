@@ -1,5 +1,7 @@
 //! Get Log Page (Base §5.14), and the discovery log (Fabrics §5.3).
 
+use std::net::SocketAddr;
+
 use block::Lun;
 use zerocopy::little_endian::U32;
 use zerocopy::{FromZeros, IntoBytes};
@@ -110,16 +112,16 @@ fn effects() -> Vec<u8> {
     page.as_bytes().to_vec()
 }
 
-/// Offers each subsystem that the host may use, at the address that it has just reached.
+/// Offers each subsystem that the host may use, at each of its portals.
 fn discovery<L: Lun>(session: &Session<L>, admin: &Admin) -> Vec<u8> {
     let (generation, subsystems) = session.registry.discover(&admin.controller.parties.host);
     let header = DiscoveryHeader {
         genctr: generation.into(),
-        numrec: (subsystems.len() as u64).into(),
+        numrec: ((subsystems.len() * session.portals.len()) as u64).into(),
         ..DiscoveryHeader::new_zeroed()
     };
-    let local = session.socket.local;
-    let portal = DiscoveryEntry {
+    let entry = |nqn: &str, port: u16, local: &SocketAddr| DiscoveryEntry {
+        subnqn: padded(nqn, 0),
         // TCP.
         trtype: 3,
         adrfam: if local.is_ipv4() { 1 } else { 2 },
@@ -128,7 +130,7 @@ fn discovery<L: Lun>(session: &Session<L>, admin: &Admin) -> Vec<u8> {
         // SQ flow control may be turned off. A secure channel is left "not specified", since some
         // versions of nvme-cli take "not required" as a reason to ask for TLS.
         treq: 1 << 2,
-        portid: 1.into(),
+        portid: port.into(),
         // Controllers are made on demand.
         cntlid: u16::MAX.into(),
         asqsz: (DEPTH as u16).into(),
@@ -138,7 +140,9 @@ fn discovery<L: Lun>(session: &Session<L>, admin: &Admin) -> Vec<u8> {
     };
     let mut bytes = header.as_bytes().to_vec();
     for nqn in subsystems {
-        bytes.extend(DiscoveryEntry { subnqn: padded(&nqn, 0), ..portal }.as_bytes());
+        for (port, portal) in (1..).zip(&session.portals) {
+            bytes.extend(entry(&nqn, port, portal).as_bytes());
+        }
     }
     bytes
 }

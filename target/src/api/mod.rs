@@ -2,19 +2,26 @@
 //!
 //! These names are a promise to users. Add to them, but never rename or remove one.
 
+mod calls;
 mod client;
+mod data;
 mod name;
 mod objects;
 mod pool;
+mod shell;
 mod size;
 mod snapshot;
 pub(crate) mod socket;
 mod stats;
+mod volume;
 
 pub use client::{Client, ClientError};
-pub use name::{LONGEST_NAME, LunName, check_name};
+pub use data::*;
+pub use name::{LONGEST_NAME, LunName, VolumeName, check_name};
 pub use objects::*;
 pub use pool::*;
-pub use size::{parse_size, show_size};
+pub use shell::quote;
+pub use size::{exact_size, parse_size, show_size};
 pub use snapshot::*;
 pub use stats::*;
+pub use volume::*;

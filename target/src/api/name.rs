@@ -3,6 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Code, Error};
@@ -23,34 +24,89 @@ pub fn check_name(kind: &str, name: &str) -> Result<(), Error> {
     )))
 }
 
-/// `POOL/VOLUME/LUN`.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+/// `POOL/VOLUME`.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
+#[serde(try_from = "String", into = "String")]
+pub struct VolumeName {
+    pub pool: String,
+    pub volume: String,
+}
+
+impl FromStr for VolumeName {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<VolumeName, Error> {
+        let [pool, volume] = text.split('/').collect::<Vec<_>>()[..] else {
+            return Err(Code::Invalid
+                .error(format!("{text:?} cannot name a volume: use POOL/VOLUME, as in tank/vms")));
+        };
+        check_name("pool", pool)?;
+        check_name("volume", volume)?;
+        Ok(VolumeName { pool: pool.into(), volume: volume.into() })
+    }
+}
+
+impl fmt::Display for VolumeName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}/{}", self.pool, self.volume)
+    }
+}
+
+/// `POOL/VOLUME/LUN`, or `POOL/VOLUME/LUN@SNAPSHOT` for the LUN as a snapshot holds it.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
 #[serde(try_from = "String", into = "String")]
 pub struct LunName {
     pub pool: String,
     pub volume: String,
     pub lun: String,
+    pub snapshot: Option<String>,
+}
+
+impl LunName {
+    /// Refuses a LUN in a snapshot, for a request that would change it.
+    pub fn check_live(&self) -> Result<(), Error> {
+        if self.snapshot.is_none() {
+            return Ok(());
+        }
+        Err(Code::Invalid.error(format!(
+            "{self} is in a snapshot, which cannot change: make a copy with `stroop lun clone`"
+        )))
+    }
+
+    /// Refuses an '@' in the name of a LUN that is to be made.
+    pub fn check_new(&self) -> Result<(), Error> {
+        self.snapshot.iter().try_for_each(|at| check_name("LUN", &format!("{}@{at}", self.lun)))
+    }
+
+    pub fn is_in(&self, pool: &str, volume: &str) -> bool {
+        self.pool == pool && self.volume == volume
+    }
 }
 
 impl FromStr for LunName {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<LunName, Error> {
-        let [pool, volume, lun] = text.split('/').collect::<Vec<_>>()[..] else {
+        let [pool, volume, rest] = text.split('/').collect::<Vec<_>>()[..] else {
             return Err(Code::Invalid.error(format!(
                 "{text:?} cannot name a LUN: use POOL/VOLUME/LUN, as in tank/vms/db"
             )));
         };
+        let (lun, snapshot) =
+            rest.split_once('@').map_or((rest, None), |(lun, at)| (lun, Some(at)));
         check_name("pool", pool)?;
         check_name("volume", volume)?;
         check_name("LUN", lun)?;
-        Ok(LunName { pool: pool.into(), volume: volume.into(), lun: lun.into() })
+        snapshot.map_or(Ok(()), |name| check_name("snapshot", name))?;
+        let snapshot = snapshot.map(String::from);
+        Ok(LunName { pool: pool.into(), volume: volume.into(), lun: lun.into(), snapshot })
     }
 }
 
 impl fmt::Display for LunName {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}/{}/{}", self.pool, self.volume, self.lun)
+        write!(f, "{}/{}/{}", self.pool, self.volume, self.lun)?;
+        self.snapshot.iter().try_for_each(|snapshot| write!(f, "@{snapshot}"))
     }
 }
 
@@ -74,4 +130,4 @@ macro_rules! as_text {
 }
 pub(super) use as_text;
 
-as_text!(LunName);
+as_text!(VolumeName, LunName);

@@ -2,10 +2,11 @@
 
 use std::path::PathBuf;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NewPool {
     pub name: String,
@@ -19,7 +20,7 @@ pub struct NewPool {
     pub force: bool,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Replacement {
     /// Its last known path.
@@ -30,7 +31,7 @@ pub struct Replacement {
     pub force: bool,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NewSpare {
     pub drive: PathBuf,
@@ -39,14 +40,14 @@ pub struct NewSpare {
     pub force: bool,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct OldSpare {
     /// Its last known path.
     pub drive: String,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Import {
     /// Drives, or folders of them.
@@ -58,7 +59,7 @@ pub struct Import {
 }
 
 /// Of a pool that is not open, only the name, state, fault and drives' paths are known.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 pub struct Pool {
     pub name: String,
     pub uuid: Uuid,
@@ -81,7 +82,7 @@ pub struct Pool {
     pub lost_blocks: u64,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum PoolState {
     Online,
@@ -91,7 +92,7 @@ pub enum PoolState {
 }
 
 /// Its counts begin when the pool is opened.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 pub struct Drive {
     /// Where it was last seen.
     pub path: String,
@@ -108,7 +109,7 @@ pub struct Drive {
     pub repairs: u64,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum DriveState {
     Online,
@@ -118,27 +119,27 @@ pub enum DriveState {
     Failed,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Role {
     Data,
     Log,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Spare {
     pub path: String,
     pub present: bool,
 }
 
 /// In allocation areas.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Progress {
     pub done: u32,
     pub total: u32,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Scrub {
     pub finished: u64,
     pub repaired_blocks: u64,
@@ -148,10 +149,20 @@ pub struct Scrub {
 }
 
 /// Bytes that fail when they are read, until they are written or unmapped.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Damage {
     /// `POOL/VOL/LUN`, with `@SNAPSHOT` if it is in one.
     pub lun: String,
     pub offset: u64,
     pub bytes: u64,
+}
+
+/// An administrative command that took effect.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct Event {
+    pub time: u64,
+    /// As it would be typed after `stroop`, without secrets.
+    pub command: String,
+    /// The `Idempotency-Key` of its request.
+    pub key: Option<String>,
 }

@@ -25,6 +25,12 @@ pub fn show_size(bytes: u64) -> String {
     format!("{} {unit}", (value * scale).round() / scale)
 }
 
+/// In the largest unit that loses nothing, as one word that [`parse_size`] reads back.
+pub fn exact_size(bytes: u64) -> String {
+    let power = if bytes == 0 { 0 } else { bytes.trailing_zeros() / 10 };
+    format!("{}{}", bytes >> (10 * power), ["", "K", "M", "G", "T", "P", "E"][power as usize])
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -39,6 +45,13 @@ mod tests {
         assert_eq!(parse_size("1.5T").unwrap(), 3 << 39);
         for text in ["", "G", "-1G", "1,5G", "1.5.2G", "10X", "ten", "16E", "1G2"] {
             assert!(parse_size(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn exact_sizes_are_read_back() {
+        for (bytes, text) in [(0, "0"), (5000, "5000"), (3 << 29, "1536M"), (1 << 63, "8E")] {
+            assert_eq!((exact_size(bytes).as_str(), parse_size(text).unwrap()), (text, bytes));
         }
     }
 

@@ -3,13 +3,14 @@
 use std::fmt;
 use std::str::FromStr;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::name::as_text;
-use super::{Code, Error, LunName, check_name};
+use super::{Code, Error, LunName, VolumeName, check_name};
 
 /// `POOL/VOLUME@NAME`.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(try_from = "String", into = "String")]
 pub struct SnapshotName {
     pub pool: String,
@@ -42,53 +43,48 @@ impl fmt::Display for SnapshotName {
     }
 }
 
-/// `POOL/VOLUME/LUN@NAME`: a LUN as a snapshot holds it.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(try_from = "String", into = "String")]
-pub struct SnapshotLun {
-    pub lun: LunName,
-    pub snapshot: String,
-}
+as_text!(SnapshotName);
 
-impl FromStr for SnapshotLun {
-    type Err = Error;
-
-    fn from_str(text: &str) -> Result<SnapshotLun, Error> {
-        let Some((lun, snapshot)) = text.split_once('@') else {
-            return Err(Code::Invalid.error(format!(
-                "{text:?} is not in a snapshot: take one with `stroop snapshot create`, and use \
-                 POOL/VOLUME/LUN@NAME"
-            )));
-        };
-        check_name("snapshot", snapshot)?;
-        Ok(SnapshotLun { lun: lun.parse()?, snapshot: snapshot.into() })
-    }
-}
-
-impl fmt::Display for SnapshotLun {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}@{}", self.lun, self.snapshot)
-    }
-}
-
-as_text!(SnapshotName, SnapshotLun);
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NewSnapshot {
     pub name: SnapshotName,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Snapshot {
     pub name: SnapshotName,
     /// Seconds since 1970.
     pub created: u64,
+    /// What deleting this snapshot alone would free. Only where it was asked for.
+    pub frees_bytes: Option<u64>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NewClone {
-    pub source: SnapshotLun,
+    /// With `@SNAPSHOT`.
+    pub source: LunName,
     pub name: LunName,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct SnapshotQuery {
+    /// Only this volume's.
+    pub volume: Option<VolumeName>,
+    /// Works out `frees_bytes`, which reads the snapshots' trees.
+    #[serde(default)]
+    pub space: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Restore {
+    pub snapshot: SnapshotName,
+    /// The last part of one LUN's name. Without it, all that the snapshot holds.
+    pub lun: Option<String>,
+    /// Cuts off connected hosts, in place of refusing.
+    #[serde(default)]
+    pub force: bool,
 }

@@ -5,18 +5,31 @@
 use std::collections::BTreeMap;
 
 use poller::timers::{Histogram, Outcome, Path, Reason, Stage};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::LunName;
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct StatsQuery {
+    /// Adds each LUN's histograms.
+    #[serde(default)]
+    pub histograms: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Stats {
+    #[schemars(schema_with = "super::objects::read_paths")]
     pub read_path: Path,
     pub uptime_ns: u64,
     /// Host reads, by the path that finished them.
+    #[schemars(with = "BTreeMap<String, u64>")]
     pub reads: BTreeMap<Path, u64>,
+    #[schemars(with = "BTreeMap<String, u64>")]
     pub read_outcomes: BTreeMap<Outcome, u64>,
+    #[schemars(with = "BTreeMap<String, u64>")]
     pub fall_throughs: BTreeMap<Reason, u64>,
     pub read_latency: Breakdown,
     pub write_latency: Breakdown,
@@ -28,17 +41,18 @@ pub struct Stats {
 }
 
 /// Where the time of one kind of request goes, in the server.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Breakdown {
     /// The requests that the timed samples stand for. A `sum_ns` divided by this is a mean.
     pub timed: u64,
     pub total: Timer,
     /// Means are over all requests, so they add up to the total's. Percentiles are over the
     /// requests that passed through the stage.
+    #[schemars(with = "BTreeMap<String, Timer>")]
     pub stages: BTreeMap<Stage, Timer>,
 }
 
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Timer {
     /// Wraps at 2^64.
     pub sum_ns: u64,
@@ -46,7 +60,7 @@ pub struct Timer {
     pub latency: Latency,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Latency {
     pub mean_ns: u64,
     pub p50_ns: u64,
@@ -54,7 +68,7 @@ pub struct Latency {
     pub p999_ns: u64,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct LunStats {
     pub name: LunName,
     pub uuid: Uuid,
@@ -63,7 +77,7 @@ pub struct LunStats {
     pub unmap: Traffic,
 }
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 pub struct Traffic {
     pub requests: u64,
     pub bytes: u64,
@@ -74,14 +88,14 @@ pub struct Traffic {
     pub histogram: Option<Vec<(u64, u64)>>,
 }
 
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct CoreStats {
     pub cpu: usize,
     /// Time spent working, as opposed to polling in vain or asleep.
     pub busy_ns: u64,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct DriveStats {
     pub pool: String,
     pub path: String,
@@ -91,7 +105,7 @@ pub struct DriveStats {
     pub write_bytes: u64,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct PoolStats {
     pub name: String,
     /// Consistency points since the pool was opened.
@@ -105,7 +119,7 @@ pub struct PoolStats {
     pub cleaner_bytes: u64,
 }
 
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct CacheStats {
     pub size_bytes: u64,
     pub used_bytes: u64,

@@ -2,9 +2,9 @@
 
 use std::path::PathBuf;
 
+use super::control::Control;
 use super::known::{Folder, KnownPool};
 use super::opening::{self, Sighting};
-use super::routes::Control;
 use super::{demo, machine};
 use crate::api::{self, Code, Error, Import, PoolState};
 

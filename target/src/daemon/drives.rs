@@ -4,8 +4,8 @@ use std::path::{Path, PathBuf};
 
 use poller::Drive;
 
+use super::control::Control;
 use super::known::Folder;
-use super::routes::Control;
 use super::{machine, vetting};
 use crate::api::{Code, Error, NewSpare, OldSpare, Replacement};
 use crate::service::Service;

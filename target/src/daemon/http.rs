@@ -24,16 +24,17 @@ use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 use tokio_uring::net::UnixStream;
 
-use super::routes::{self, Control};
+use super::control::Control;
+use super::{retries, router};
 use crate::api::{Code, Error, socket};
 
 /// More than this wait in the backlog.
 const MAX_CLIENTS: usize = 32;
 const MAX_HEAD: usize = 16 << 10;
-const MAX_BODY: usize = 1 << 20;
+const MAX_BODY: usize = crate::api::CHUNK;
 /// For the head, for the body, and for taking each piece of the answer.
 const PATIENCE: Duration = Duration::from_secs(5);
-const PIECE: usize = 16 << 10;
+const PIECE: usize = 256 << 10;
 
 /// Binds the control socket, in place of any that a killed server left. The folder must be locked.
 pub fn bind(dir: &Path) -> io::Result<UnixListener> {
@@ -93,7 +94,7 @@ async fn converse(stream: UnixStream, control: Rc<Control>) {
 async fn relay(stream: &UnixStream, pipe: DuplexStream) -> io::Result<()> {
     let (mut from_http, mut to_http) = tokio::io::split(pipe);
     let inward = async {
-        while let (Ok(count @ 1..), bytes) = stream.read(vec![0; PIECE]).await {
+        while let (Ok(count @ 1..), bytes) = stream.read(Vec::with_capacity(PIECE)).await {
             to_http.write_all(&bytes[..count]).await?;
         }
         to_http.shutdown().await
@@ -122,7 +123,7 @@ async fn answer(
     let outcome = match timeout(PATIENCE, Limited::new(body, MAX_BODY).collect()).await {
         Ok(Ok(body)) => {
             // In a task of its own, so that a change runs to its end though the client leaves.
-            let work = async move { routes::route(&control, &head, &body.to_bytes()).await };
+            let work = retries::answer_once(control, head, body.to_bytes());
             let outcome = tokio_uring::spawn(work).await;
             let stopped = |_| Err(Code::Unavailable.error("the server is stopping"));
             outcome.unwrap_or_else(stopped).map_err(|error| (status_of(&error), error))
@@ -138,20 +139,21 @@ async fn answer(
             invalid(StatusCode::REQUEST_TIMEOUT, format!("send the request within {PATIENCE:?}"))
         }
     };
-    let (status, json) = match outcome {
-        Ok(json) => (StatusCode::OK, json),
-        Err((status, error)) => (status, serde_json::json!(error).to_string()),
+    let (status, (kind, body)) = match outcome {
+        Ok(reply) => (StatusCode::OK, reply),
+        Err((status, error)) => {
+            (status, (router::JSON, format!("{}\n", serde_json::json!(error)).into()))
+        }
     };
-    let response =
-        Response::builder().status(status).header(header::CONTENT_TYPE, "application/json");
-    Ok(response.body(Full::from(json + "\n")).expect("the head is well formed"))
+    let response = Response::builder().status(status).header(header::CONTENT_TYPE, kind);
+    Ok(response.body(Full::new(body)).expect("the head is well formed"))
 }
 
 fn status_of(error: &Error) -> StatusCode {
     match error.code {
         Code::Invalid => StatusCode::BAD_REQUEST,
         Code::NotFound => StatusCode::NOT_FOUND,
-        Code::Exists | Code::InUse | Code::NotBlank => StatusCode::CONFLICT,
+        Code::Exists | Code::InUse | Code::NotBlank | Code::Done => StatusCode::CONFLICT,
         Code::NoSpace => StatusCode::INSUFFICIENT_STORAGE,
         Code::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
         Code::Failed => StatusCode::INTERNAL_SERVER_ERROR,

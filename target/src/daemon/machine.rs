@@ -3,7 +3,10 @@
 use std::fs::{self, File, OpenOptions};
 use std::io::{self, ErrorKind, Seek, SeekFrom};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::net::{self, UnixDatagram};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -37,6 +40,19 @@ pub fn raise_descriptor_limit() {
         .and_then(|(_, hard)| setrlimit(Resource::RLIMIT_NOFILE, hard, hard));
     if let Err(error) = raised {
         tracing::warn!("cannot raise the limit on open files: {error}");
+    }
+}
+
+/// Tells systemd of a change of state, if it started the server and asked (sd_notify(3)).
+pub fn notify_supervisor(state: &str) {
+    let Some(place) = std::env::var_os("NOTIFY_SOCKET") else { return };
+    let address = match place.as_bytes() {
+        [b'@', name @ ..] => net::SocketAddr::from_abstract_name(name),
+        _ => net::SocketAddr::from_pathname(&place),
+    };
+    let send = |to| UnixDatagram::unbound()?.send_to_addr(state.as_bytes(), &to);
+    if let Err(error) = address.and_then(send) {
+        tracing::warn!("cannot tell the service manager {state}: {error}");
     }
 }
 

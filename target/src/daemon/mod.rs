@@ -2,20 +2,26 @@
 //!
 //! All of this runs on the calling thread, under tokio-uring. The cores have threads of their own.
 
+mod control;
 mod creation;
 mod custody;
 mod demo;
 mod drives;
 mod http;
 mod known;
+mod listening;
 mod machine;
+mod metrics;
 mod opening;
+mod retries;
+mod router;
 mod routes;
+mod scraping;
 mod signature;
 mod vetting;
 mod watch;
 
-use std::io::{self, ErrorKind};
+use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 use std::pin::pin;
@@ -23,15 +29,15 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use futures_util::future::select;
-use poller::net::Listener;
+
 use poller::timers::Path;
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::api::{self, Code, Error, Protocol};
 use crate::service::Service;
+use control::Control;
 use known::Folder;
 pub use machine::{default_cache_bytes, default_cpus};
-use routes::Control;
 
 /// How long a killed server's ring may keep its locks and ports.
 const LINGER: Duration = Duration::from_secs(4);
@@ -40,10 +46,11 @@ const LINGER: Duration = Duration::from_secs(4);
 pub struct Options {
     pub dir: PathBuf,
     pub demo: bool,
-    pub listen: IpAddr,
+    pub listen: Vec<IpAddr>,
     /// Zero takes any free port.
     pub nvme_port: u16,
     pub iscsi_port: u16,
+    pub metrics: Option<SocketAddr>,
     pub cpus: Vec<usize>,
     pub read_path: Path,
     pub cache_bytes: u64,
@@ -85,13 +92,20 @@ async fn run(
         .and_then(tokio::net::UnixListener::from_std)
         .map_err(failed(&format!("cannot make the control socket {socket:?}")))?;
     let (folder, cpus) = (folder.into(), options.cpus.clone());
-    let mut control = Control { service, cpus, folder, unopened: Default::default() };
+    let (unopened, retries) = Default::default();
+    let mut control = Control { service, cpus, folder, unopened, router: routes::all(), retries };
 
     let outcome = start(options, &mut control).await;
     let control = Rc::new(control);
+    let outcome = outcome.map(|metrics| {
+        if let Some(listener) = metrics {
+            tokio_uring::spawn(scraping::serve(listener, control.clone()));
+        }
+    });
     if outcome.is_ok() {
         let demo = |lun: &api::Lun| options.demo && lun.name.pool == demo::POOL;
         ready(&control.service.luns().into_iter().filter(demo).collect::<Vec<_>>());
+        machine::notify_supervisor("READY=1");
         let stop = async {
             select(pin!(term.recv()), pin!(int.recv())).await;
         };
@@ -99,6 +113,7 @@ async fn run(
         let revival = tokio_uring::spawn(watch::faulted_pools(control.clone()));
         select(pin!(http::serve(listener, control.clone())), pin!(stop)).await;
         tracing::info!("stopping");
+        machine::notify_supervisor("STOPPING=1");
         let _no_pool_is_being_reopened = control.folder.lock().await;
         revival.abort();
     }
@@ -109,7 +124,11 @@ async fn run(
     outcome
 }
 
-async fn start(options: &Options, control: &mut Control) -> Result<(), Error> {
+/// Opens the pools, and then the ports. Gives the port for metrics, which is not yet served.
+async fn start(
+    options: &Options,
+    control: &mut Control,
+) -> Result<Option<tokio::net::TcpListener>, Error> {
     let (service, folder) = (&control.service, control.folder.get_mut());
     if options.demo {
         demo::review(service, folder).await?;
@@ -119,38 +138,27 @@ async fn start(options: &Options, control: &mut Control) -> Result<(), Error> {
     if options.demo && !unopened.contains_key(demo::POOL) {
         demo::finish(service, folder).await?;
     }
-    let nvme = bind(Protocol::Nvme, (options.listen, options.nvme_port).into()).await?;
-    let iscsi = bind(Protocol::Iscsi, (options.listen, options.iscsi_port).into()).await?;
+    let nvme = listening::bind(Protocol::Nvme, &options.listen, options.nvme_port).await?;
+    let iscsi = listening::bind(Protocol::Iscsi, &options.listen, options.iscsi_port).await?;
+    let metrics = match options.metrics {
+        Some(address) => Some(listening::bind_metrics(address).await?),
+        None => None,
+    };
+    let list =
+        |bound: &[SocketAddr]| Vec::from_iter(bound.iter().map(ToString::to_string)).join(",");
     tracing::info!(
-        nvme = %nvme.1,
-        iscsi = %iscsi.1,
+        nvme = %list(&nvme.bound),
+        iscsi = %list(&iscsi.bound),
         cpus = ?options.cpus,
         cache_mib = options.cache_bytes >> 20,
         read_path = options.read_path.name(),
         "listening"
     );
-    for (protocol, (listener, bound)) in [(Protocol::Nvme, nvme), (Protocol::Iscsi, iscsi)] {
-        let reachable = machine::reachable(bound);
-        service.call(async move |service| service.listen(protocol, listener, reachable)).await;
+    for (protocol, ports) in [(Protocol::Nvme, nvme), (Protocol::Iscsi, iscsi)] {
+        let listening::Ports { listeners, reachable, .. } = ports;
+        service.call(async move |service| service.listen(protocol, listeners, reachable)).await;
     }
-    Ok(())
-}
-
-async fn bind(protocol: Protocol, address: SocketAddr) -> Result<(Listener, SocketAddr), Error> {
-    let explain = |error: io::Error| {
-        let flag = format!("--{}-port", protocol.name());
-        let (code, advice) = match error.kind() {
-            ErrorKind::AddrInUse => {
-                (Code::InUse, format!("stop what uses the port, or change {flag}"))
-            }
-            ErrorKind::PermissionDenied => (Code::Failed, format!("give {flag} a port above 1023")),
-            _ => (Code::Failed, "give --listen one of this machine's addresses".into()),
-        };
-        code.error(format!("cannot listen on {address}: {error}; {advice}"))
-    };
-    let listener = patiently(async || Listener::bind(address).map_err(explain)).await?;
-    let bound = listener.local_addr().map_err(explain)?;
-    Ok((listener, bound))
+    Ok(metrics)
 }
 
 /// Tries again while something is in use, for as long as a killed server could be the cause.

@@ -8,8 +8,8 @@ use std::time::{Duration, Instant, SystemTime};
 use tokio::time::sleep;
 use uuid::Uuid;
 
+use super::control::Control;
 use super::known::{Folder, KnownPool};
-use super::routes::Control;
 use super::{custody, opening};
 use crate::api::{self, Error, show_size};
 

@@ -1,5 +1,6 @@
 //! Accepting connections, limiting them, and spreading them over the cores.
 
+use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
@@ -130,6 +131,19 @@ impl Acceptor {
     }
 }
 
+/// The addresses that discovery offers to a host that has reached `local`. A single address is
+/// never offered in place of that one, since it may be a guess for a wildcard.
+pub fn portals(reachable: &[SocketAddr], local: SocketAddr) -> Vec<SocketAddr> {
+    let useful = |address: &&SocketAddr| {
+        reachable.len() > 1 && address.ip().is_loopback() == local.ip().is_loopback()
+    };
+    let mut portals: Vec<SocketAddr> = reachable.iter().filter(useful).copied().collect();
+    if !portals.contains(&local) {
+        portals.push(local);
+    }
+    portals
+}
+
 fn peer_left(error: &std::io::Error) -> bool {
     use std::io::ErrorKind::{ConnectionAborted, ConnectionReset, NotConnected};
     matches!(error.kind(), ConnectionAborted | ConnectionReset | NotConnected)
@@ -138,6 +152,16 @@ fn peer_left(error: &std::io::Error) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn discovery_offers_what_the_host_could_reach() {
+        let [own, first, second, other] =
+            ["127.0.0.1:1", "192.0.2.1:1", "[2001:db8::1]:1", "192.0.2.9:1"]
+                .map(|text| text.parse().unwrap());
+        assert_eq!(portals(&[own, first, second], second), [first, second]);
+        assert_eq!(portals(&[own, first, second], own), [own]);
+        assert_eq!(portals(&[first], other), [other]);
+    }
 
     #[test]
     fn a_new_connection_goes_to_the_core_with_the_fewest() {

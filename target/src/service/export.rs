@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use crate::api::{Access, Code, Credential, Error, Hosts, IscsiAccess, LunName, NvmeAccess};
+use crate::api::{Protocol, Withdrawal};
 
 pub const NSID: u32 = 1;
 pub const ISCSI_LUN: u16 = 0;
@@ -54,6 +55,33 @@ impl Export {
         Ok(())
     }
 
+    /// Takes out a protocol or a host. A protocol goes with its last host.
+    pub fn revoke(&mut self, lun: &LunName, withdrawal: &Withdrawal) -> Result<(), Error> {
+        let mut found = withdrawal.host.is_none();
+        let mut goes = |protocol, hosts: &mut Hosts| match (&withdrawal.host, hosts) {
+            _ if withdrawal.protocol.is_some_and(|only| only != protocol) => false,
+            (None, _) => true,
+            (Some(_), Hosts::Any) => false,
+            (Some(host), Hosts::Listed(names)) => {
+                let folded = host.to_ascii_lowercase();
+                let host = if protocol == Protocol::Iscsi { &folded } else { host };
+                found |= names.contains(host);
+                names.retain(|name| name != host);
+                names.is_empty()
+            }
+        };
+        self.nvme.take_if(|nvme| goes(Protocol::Nvme, &mut nvme.access.hosts));
+        self.iscsi.take_if(|iscsi| goes(Protocol::Iscsi, &mut iscsi.access.hosts));
+        if found {
+            return Ok(());
+        }
+        Err(Code::NotFound.error(format!(
+            "{lun} does not list the host {:?}: see `stroop lun list --json`. If it is open to any \
+             host, export it again to those that may stay",
+            withdrawal.host.as_deref().unwrap_or_default()
+        )))
+    }
+
     pub fn to_stored(&self) -> Option<serde_json::Value> {
         (self.nvme.is_some() || self.iscsi.is_some()).then(|| serde_json::json!(self))
     }
@@ -62,9 +90,12 @@ impl Export {
 /// An iSCSI name has no capitals and no '_' (RFC 3722). The start of the UUID tells apart the LUNs
 /// whose names that folds together, those of other servers, and one made in a deleted one's place.
 fn qualify(scheme: &str, name: &LunName, uuid: Uuid) -> String {
-    let LunName { pool, volume, lun } = name;
-    let readable = format!("{pool}:{volume}:{lun}").to_ascii_lowercase().replace('_', "-");
-    format!("{scheme}.{AUTHORITY}:{readable}:{:08x}", uuid.as_fields().0)
+    let readable = name.to_string().to_ascii_lowercase().replace(['/', '@'], ":").replace('_', "-");
+    let (mut front, end) =
+        (format!("{scheme}.{AUTHORITY}:{readable}"), format!(":{:08x}", uuid.as_fields().0));
+    // Only a LUN in a snapshot can have a name that is too long.
+    front.truncate(LONGEST_QUALIFIED_NAME - end.len());
+    front + &end
 }
 
 fn check_hosts(hosts: &mut Hosts, check: fn(&str) -> Result<String, Error>) -> Result<(), Error> {
@@ -159,7 +190,7 @@ mod tests {
     #[test]
     fn the_longest_and_oddest_lun_name_makes_a_valid_iqn() {
         let part = format!("A_{}", "z".repeat(LONGEST_NAME - 2));
-        let lun = format!("{part}/{part}/{part}").parse().unwrap();
+        let lun = format!("{part}/{part}/{part}@{part}").parse().unwrap();
         let iqn = qualify("iqn", &lun, Uuid::max());
         assert_eq!(initiator_name(&iqn).unwrap(), iqn);
         assert!(

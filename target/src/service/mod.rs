@@ -3,36 +3,43 @@
 //! Nothing here touches the system but through `poller`, so the simulator runs it as it is.
 
 mod accept;
+mod access;
+mod data;
 mod export;
+mod history;
+mod luns;
 mod snapshot;
 mod stats;
 mod status;
+mod volume;
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use block::{Lun as _, Unit};
+use block::Unit;
 use parking_lot::Mutex;
-use poller::net::{BufferPool, Listener};
-use poller::{CoreHandle, PAGE_SIZE};
-use wafl::Change;
+use poller::CoreHandle;
+use poller::net::{BufferPool, Listener, Socket};
 
-use crate::api::{self, Access, Code, Error, Hosts, LunName, NewLun, Protocol};
+use crate::api::{self, Code, Error, LunName, Protocol};
 use accept::Acceptor;
 pub use accept::MAX_CONNECTIONS;
-use export::{Export, ISCSI_LUN, NSID};
+use export::Export;
+
+/// What the protocols are given. Limits and reservations are in the [`Unit`] around it.
+type Backing = wafl::Lun;
 
 /// A handle to the running service. Its `async` methods and [`Service::listen`] need a core, and
 /// must be awaited to their end.
 #[derive(Clone)]
-pub struct Service(Arc<Shared>);
+pub struct Service(Arc<Shared>, history::Key);
 
 struct Shared {
     cores: Vec<CoreHandle>,
     engine: wafl::Engine,
-    nvme: nvmeof::Server<wafl::Lun>,
-    iscsi: iscsi::Server<wafl::Lun>,
+    nvme: nvmeof::Server<Backing>,
+    iscsi: iscsi::Server<Backing>,
     acceptor: Acceptor,
     catalog: Mutex<Catalog>,
     /// Held through each change, so that the pools and the protocols see changes in one order.
@@ -42,29 +49,33 @@ struct Shared {
 #[derive(Default)]
 struct Catalog {
     pools: BTreeMap<String, wafl::Pool>,
+    /// Of the LUNs in snapshots, only those that are exported.
     luns: BTreeMap<LunName, Served>,
-    addresses: BTreeMap<Protocol, SocketAddr>,
+    addresses: BTreeMap<Protocol, Vec<SocketAddr>>,
 }
 
 /// A LUN, with the one unit that both protocols share, and the export that they were given.
 #[derive(Clone)]
 struct Served {
-    unit: Unit<wafl::Lun>,
+    unit: Unit<Backing>,
     export: Export,
 }
 
 impl Service {
     pub fn new(config: wafl::Config, cores: Vec<CoreHandle>) -> Service {
         let buffers = BufferPool::default();
-        Service(Arc::new(Shared {
-            engine: wafl::Engine::new(config, cores.clone()),
-            nvme: nvmeof::Server::new(buffers.clone()),
-            iscsi: iscsi::Server::new(buffers),
-            acceptor: Acceptor::new(cores.clone()),
-            cores,
-            catalog: Mutex::default(),
-            changing: tokio::sync::Mutex::default(),
-        }))
+        Service(
+            Arc::new(Shared {
+                engine: wafl::Engine::new(config, cores.clone()),
+                nvme: nvmeof::Server::new(buffers.clone()),
+                iscsi: iscsi::Server::new(buffers),
+                acceptor: Acceptor::new(cores.clone()),
+                cores,
+                catalog: Mutex::default(),
+                changing: tokio::sync::Mutex::default(),
+            }),
+            None,
+        )
     }
 
     /// For creating and opening pools, and for switching the read path.
@@ -87,27 +98,18 @@ impl Service {
         let _changing = self.0.changing.lock().await;
         let replaced = self.0.catalog.lock().pools.insert(pool.name().into(), pool.clone());
         assert!(replaced.is_none(), "two pools are named {}", pool.name());
-        for lun in pool.luns() {
-            let (volume, leaf) = (lun.volume().into(), lun.name().into());
-            let name = LunName { pool: pool.name().into(), volume, lun: leaf };
-            let export = lun.export().map_or(Ok(Export::default()), serde_json::from_value);
-            let export = export.unwrap_or_else(|_| {
-                // The parser's message could quote a secret.
-                tracing::error!(lun = %name, "this version cannot read its export: export it again");
-                Export::default()
-            });
-            self.publish(&name, Served { unit: Unit::new(lun), export }).await;
+        for lun in pool.all_luns() {
+            if lun.snapshot().is_none() || lun.export().is_some() {
+                self.adopt(&name_of(&pool, &lun), lun).await;
+            }
         }
     }
 
     /// Cuts off a pool's hosts and closes it, if it is open. Its drives are released soon after.
     pub async fn remove_pool(&self, name: &str) {
         let _changing = self.0.changing.lock().await;
-        let mut luns = self.0.catalog.lock().luns.clone();
-        luns.retain(|lun, _| lun.pool == name);
-        for (lun, served) in luns {
-            self.publish(&lun, Served { export: Export::default(), ..served }).await;
-            self.0.catalog.lock().luns.remove(&lun);
+        for lun in self.names(|lun| lun.pool == name) {
+            self.forget(&lun).await;
         }
         let removed = self.0.catalog.lock().pools.remove(name);
         if let Some(pool) = removed {
@@ -123,14 +125,18 @@ impl Service {
 
     /// Accepts hosts. Add the pools first: a host that finds no LUN may give up for good.
     ///
-    /// `reachable` is the address to give to users.
-    pub fn listen(&self, protocol: Protocol, listener: Listener, reachable: SocketAddr) {
-        self.0.catalog.lock().addresses.insert(protocol, reachable);
-        let (acceptor, nvme, iscsi) = (&self.0.acceptor, self.0.nvme.clone(), self.0.iscsi.clone());
-        match protocol {
-            Protocol::Nvme => acceptor.listen(listener, async move |host| nvme.serve(host).await),
-            Protocol::Iscsi => acceptor.listen(listener, async move |host| iscsi.serve(host).await),
-        }
+    /// `reachable` are the addresses to give to users, and to offer in discovery.
+    pub fn listen(&self, protocol: Protocol, listeners: Vec<Listener>, reachable: Vec<SocketAddr>) {
+        self.0.catalog.lock().addresses.insert(protocol, reachable.clone());
+        let (nvme, iscsi) = (self.0.nvme.clone(), self.0.iscsi.clone());
+        let serve = async move |host: Socket| {
+            let portals = accept::portals(&reachable, host.local);
+            match protocol {
+                Protocol::Nvme => Box::pin(nvme.serve_among(host, portals)).await,
+                Protocol::Iscsi => Box::pin(iscsi.serve_among(host, portals)).await,
+            }
+        };
+        listeners.into_iter().for_each(|listener| self.0.acceptor.listen(listener, serve.clone()));
     }
 
     /// Stops accepting, ends every connection, and closes the pools.
@@ -142,128 +148,43 @@ impl Service {
         futures_util::future::join_all(catalog.pools.values().map(close)).await;
     }
 
-    pub async fn create_lun(&self, new: NewLun) -> Result<api::Lun, Error> {
-        let NewLun { name, size_bytes: size, block_size, reserved } = new;
-        if ![512, 4096].contains(&block_size) {
-            return Err(
-                Code::Invalid.error(format!("the block size is 4096 or 512, not {block_size}"))
-            );
+    /// Brings the catalog and the protocols into line with what a LUN's pool now holds.
+    async fn follow(&self, name: &LunName) {
+        match self.stored(name) {
+            Ok(lun) if name.snapshot.is_none() || lun.export().is_some() => {
+                self.adopt(name, lun).await;
+            }
+            _ => self.forget(name).await,
         }
-        if size == 0 || !size.is_multiple_of(PAGE_SIZE as u64) {
-            return Err(Code::Invalid
-                .error(format!("a LUN's size is a positive multiple of 4096 bytes, not {size}")));
-        }
-        let (volume, leaf) = (name.volume.clone(), name.lun.clone());
-        let create = Change::CreateLun { volume, name: leaf, size, block_size, reserved };
-        let lun = self.add_lun(&name, create).await?;
-        tracing::info!(lun = %name, size, block_size, reserved, "created");
-        Ok(lun)
     }
 
-    /// Serves the LUN that `change` makes.
-    async fn add_lun(&self, name: &LunName, change: Change) -> Result<api::Lun, Error> {
-        let _changing = self.0.changing.lock().await;
-        let pool = self.open_pool(&name.pool)?;
-        if self.served(name).is_ok() {
-            return Err(Code::Exists
-                .error(format!("{name} exists: choose another name, or delete it first")));
-        }
-        self.change(name, change).await?;
-        let lun = pool.lun(&name.volume, &name.lun).expect("the LUN was just made");
-        self.publish(name, Served { unit: Unit::new(lun), export: Export::default() }).await;
-        self.lun(name)
+    async fn adopt(&self, name: &LunName, lun: wafl::Lun) {
+        let export = lun.export().map_or(Ok(Export::default()), serde_json::from_value);
+        let export = export.unwrap_or_else(|_| {
+            // The parser's message could quote a secret.
+            tracing::error!(lun = %name, "this version cannot read its export: export it again");
+            Export::default()
+        });
+        let limits = lun.limits().map_or(Ok(api::Limits::default()), serde_json::from_value);
+        let api::Limits { iops, bytes_per_second } = limits.unwrap_or_else(|error| {
+            tracing::error!(lun = %name, "cannot read its limits ({error}): set them again");
+            api::Limits::default()
+        });
+        let known = self.0.catalog.lock().luns.get(name).map(|served| served.unit.clone());
+        let known = known.filter(|unit| unit.lun().number() == lun.number());
+        let unit = known.unwrap_or_else(|| Unit::new(lun));
+        unit.set_limits(block::Limits { iops, bytes_per_second });
+        self.publish(name, Served { unit, export }).await;
     }
 
-    /// Cuts its hosts off first. Gives the LUN as it last was.
-    pub async fn delete_lun(&self, name: &LunName) -> Result<api::Lun, Error> {
-        let _changing = self.0.changing.lock().await;
-        let (served, last) = (self.served(name)?, self.lun(name)?);
-        self.publish(name, Served { export: Export::default(), ..served.clone() }).await;
-        let delete = Change::DeleteLun { volume: name.volume.clone(), name: name.lun.clone() };
-        if let Err(error) = self.change(name, delete).await {
-            self.publish(name, served).await;
-            return Err(error);
-        }
+    async fn forget(&self, name: &LunName) {
+        self.withdraw(name).await;
         self.0.catalog.lock().luns.remove(name);
-        tracing::info!(lun = %name, "deleted");
-        Ok(last)
     }
 
-    pub async fn export(&self, name: &LunName, access: Access) -> Result<api::Lun, Error> {
-        let _changing = self.0.changing.lock().await;
-        let mut served = self.served(name)?;
-        served.export.grant(name, served.unit.lun().info().uuid, access)?;
-        self.store(name, served).await
-    }
-
-    /// Withdraws the LUN from one protocol, or from all.
-    pub async fn unexport(
-        &self,
-        name: &LunName,
-        only: Option<Protocol>,
-    ) -> Result<api::Lun, Error> {
-        let _changing = self.0.changing.lock().await;
-        let mut served = self.served(name)?;
-        match only {
-            Some(Protocol::Nvme) => served.export.nvme = None,
-            Some(Protocol::Iscsi) => served.export.iscsi = None,
-            None => served.export = Export::default(),
-        }
-        self.store(name, served).await
-    }
-
-    /// Makes an export durable, and only then lets it take effect.
-    async fn store(&self, name: &LunName, served: Served) -> Result<api::Lun, Error> {
-        let (volume, export) = (name.volume.clone(), served.export.to_stored());
-        self.change(
-            name,
-            Change::SetExport { volume, snapshot: None, name: name.lun.clone(), export },
-        )
-        .await?;
-        let (nvme, iscsi) = (served.export.nvme.is_some(), served.export.iscsi.is_some());
-        self.publish(name, served).await;
-        tracing::info!(lun = %name, nvme, iscsi, "export changed");
-        self.lun(name)
-    }
-
-    async fn change(&self, name: &LunName, change: Change) -> Result<(), Error> {
-        self.open_pool(&name.pool)?.change(change).await.map_err(|error| refusal(name, error))
-    }
-
-    /// Puts a LUN in the catalog, and brings both protocols into line with its export.
-    async fn publish(&self, name: &LunName, served: Served) {
-        let before = self.0.catalog.lock().luns.insert(name.clone(), served.clone());
-        let before = before.map(|served| served.export).unwrap_or_default();
-        let Served { unit, export } = served;
-        match (export.nvme, before.nvme) {
-            (Some(now), _) => self.0.nvme.export(nvmeof::Export {
-                nqn: now.name,
-                namespaces: BTreeMap::from([(NSID, unit.clone())]),
-                hosts: match now.access.hosts {
-                    Hosts::Any => nvmeof::Hosts::Any,
-                    Hosts::Listed(names) => nvmeof::Hosts::Listed(names),
-                },
-            }),
-            (None, Some(before)) => self.0.nvme.unexport(&before.name).await,
-            (None, None) => {}
-        }
-        match (export.iscsi, before.iscsi) {
-            (Some(now), _) => self.0.iscsi.export(iscsi::Export {
-                iqn: now.name,
-                luns: BTreeMap::from([(ISCSI_LUN, unit)]),
-                hosts: match now.access.hosts {
-                    Hosts::Any => iscsi::Hosts::Any,
-                    Hosts::Listed(names) => iscsi::Hosts::Listed(names),
-                },
-                chap: now.access.chap.map(|host| iscsi::Chap {
-                    user: host.user,
-                    secret: host.secret,
-                    mutual: now.access.mutual_chap.map(|target| (target.user, target.secret)),
-                }),
-            }),
-            (None, Some(before)) => self.0.iscsi.unexport(&before.name).await,
-            (None, None) => {}
-        }
+    /// The names in the catalog that pass `test`.
+    fn names(&self, test: impl Fn(&LunName) -> bool) -> Vec<LunName> {
+        self.0.catalog.lock().luns.keys().filter(|name| test(name)).cloned().collect()
     }
 
     pub(crate) fn open_pool(&self, name: &str) -> Result<wafl::Pool, Error> {
@@ -272,11 +193,30 @@ impl Service {
         })
     }
 
-    fn served(&self, name: &LunName) -> Result<Served, Error> {
-        self.open_pool(&name.pool)?;
-        self.0.catalog.lock().luns.get(name).cloned().ok_or_else(|| {
-            Code::NotFound.error(format!("there is no LUN {name}: see `stroop lun list`"))
+    fn stored(&self, name: &LunName) -> Result<wafl::Lun, Error> {
+        let pool = self.open_pool(&name.pool)?;
+        let (found, list) = match &name.snapshot {
+            None => (pool.lun(&name.volume, &name.lun), "lun"),
+            Some(snapshot) => (pool.snapshot_lun(&name.volume, snapshot, &name.lun), "snapshot"),
+        };
+        found.ok_or_else(|| {
+            Code::NotFound.error(format!("there is no LUN {name}: see `stroop {list} list`"))
         })
+    }
+
+    fn served(&self, name: &LunName) -> Result<Served, Error> {
+        let known = self.0.catalog.lock().luns.get(name).cloned();
+        let idle = |lun| Served { unit: Unit::new(lun), export: Export::default() };
+        known.map_or_else(|| self.stored(name).map(idle), Ok)
+    }
+}
+
+fn name_of(pool: &wafl::Pool, lun: &wafl::Lun) -> LunName {
+    LunName {
+        pool: pool.name().into(),
+        volume: lun.volume().into(),
+        lun: lun.name().into(),
+        snapshot: lun.snapshot().map(String::from),
     }
 }
 

@@ -33,7 +33,9 @@ impl Service {
     }
 
     fn describe_lun(&self, name: LunName, Served { unit, export }: Served) -> api::Lun {
-        let address = |protocol| self.0.catalog.lock().addresses.get(&protocol).copied();
+        let addresses =
+            |protocol| self.0.catalog.lock().addresses.get(&protocol).cloned().unwrap_or_default();
+        let block::Limits { iops, bytes_per_second } = unit.limits();
         let info = unit.lun().info();
         api::Lun {
             name,
@@ -42,16 +44,19 @@ impl Service {
             used_bytes: unit.lun().used_bytes(),
             block_size: info.block_size,
             reserved: unit.lun().is_reserved(),
+            limits: api::Limits { iops, bytes_per_second },
             nvme: export.nvme.map(|nvme| NvmeExport {
                 nqn: nvme.name,
                 nsid: NSID,
-                nvme_address: address(Protocol::Nvme),
+                nvme_address: addresses(Protocol::Nvme).first().copied(),
+                nvme_addresses: addresses(Protocol::Nvme),
                 nvme_hosts: nvme.access.hosts,
             }),
             iscsi: export.iscsi.map(|iscsi| IscsiExport {
                 iqn: iscsi.name,
                 lun: ISCSI_LUN,
-                iscsi_address: address(Protocol::Iscsi),
+                iscsi_address: addresses(Protocol::Iscsi).first().copied(),
+                iscsi_addresses: addresses(Protocol::Iscsi),
                 iscsi_hosts: iscsi.access.hosts,
                 chap_user: iscsi.access.chap.map(|chap| chap.user),
                 mutual_chap_user: iscsi.access.mutual_chap.map(|chap| chap.user),
