@@ -3,11 +3,11 @@
 use std::fs::{File, OpenOptions, TryLockError};
 use std::io::{self, Seek, SeekFrom};
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
+use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::task::{Context, Poll};
 
 use crate::driver::{Descriptor, Fd, Op};
@@ -43,6 +43,8 @@ struct Inner {
     blocks: u64,
     /// Reads, blocks read, writes, blocks written.
     counts: [AtomicU64; 4],
+    device: bool,
+    discards: AtomicBool,
 }
 
 impl Drive {
@@ -90,12 +92,17 @@ impl Drive {
             Err(TryLockError::Error(error)) => return Err(failed(error)),
         }
         let blocks = file.seek(SeekFrom::End(0)).map_err(failed)? / PAGE_SIZE as u64;
-        Ok(Drive::new(Arc::new(file), name, blocks))
+        // Whoever allocated all of a file's space means to keep it.
+        let (device, metadata) = (kind.is_block_device(), file.metadata().map_err(failed)?);
+        let discards = (device || metadata.blocks() * 512 < metadata.len()).into();
+        let (fd, counts) = (Arc::new(file), Default::default());
+        Ok(Drive(Arc::new(Inner { fd, name, blocks, counts, device, discards })))
     }
 
     /// A drive of some other [`crate::Driver`].
     pub fn new(fd: Fd, name: String, blocks: u64) -> Drive {
-        Drive(Arc::new(Inner { fd, name, blocks, counts: Default::default() }))
+        let (counts, discards) = (Default::default(), true.into());
+        Drive(Arc::new(Inner { fd, name, blocks, counts, device: true, discards }))
     }
 
     /// The path by which it was opened.
@@ -140,6 +147,18 @@ impl Drive {
     /// Makes durable every write that has completed.
     pub fn flush(&self) -> DriveWrite {
         DriveWrite(Pending::submit(Op::Flush { fd: self.0.fd.clone() }))
+    }
+
+    /// Lets the drive drop some blocks, unless it takes no discards.
+    pub fn discard(&self, block: u64, count: u64) -> Option<DriveWrite> {
+        assert!(block + count <= self.0.blocks, "a discard outside {}", self.name());
+        let (blocks, device) = (block..block + count, self.0.device);
+        let discard = || Pending::submit(Op::Discard { fd: self.0.fd.clone(), blocks, device });
+        self.0.discards.load(Ordering::Relaxed).then(discard).map(DriveWrite)
+    }
+
+    pub fn stop_discards(&self) {
+        self.0.discards.store(false, Ordering::Relaxed);
     }
 
     fn write_as(&self, block: u64, pages: Pages, durable: bool) -> DriveWrite {

@@ -50,6 +50,12 @@ pub enum Op {
     Flush {
         fd: Fd,
     },
+    /// Says that the blocks' contents are no longer needed. A `device` is not a regular file.
+    Discard {
+        fd: Fd,
+        blocks: Range<u64>,
+        device: bool,
+    },
     Accept {
         fd: Fd,
         accepted: Option<Fd>,
@@ -71,6 +77,19 @@ pub enum Op {
         fd: Fd,
         batch: Batch,
     },
+}
+
+impl Op {
+    /// The drive that it is for, if any.
+    pub fn drive(&self) -> Option<&Fd> {
+        match self {
+            Op::Read { fd, .. }
+            | Op::Write { fd, .. }
+            | Op::Flush { fd }
+            | Op::Discard { fd, .. } => Some(fd),
+            _ => None,
+        }
+    }
 }
 
 /// Names an operation in flight. Tokens are small, and reused after completion.

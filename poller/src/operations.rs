@@ -83,7 +83,7 @@ impl Operations {
     }
 
     fn claim(&mut self, op: &Op) -> Token {
-        let on_drive = matches!(op, Op::Read { .. } | Op::Write { .. } | Op::Flush { .. });
+        let on_drive = op.drive().is_some();
         if on_drive {
             self.next_sweep.get_or_insert(self.turn_began + SWEEP_INTERVAL);
         }

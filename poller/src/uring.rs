@@ -19,6 +19,8 @@ use crate::net::socket::{stream_socket, tuned};
 const SUBMISSIONS: u32 = 1024;
 /// The kernel keeps completions that overflow this, and hands them over at the next entry.
 const COMPLETIONS: u32 = 8192;
+/// `_IO(0x12, 0)`, which Linux has from 6.12. The start is in `addr`, and the length in `addr3`.
+const BLOCK_URING_CMD_DISCARD: u32 = 0x1200;
 const IOV_MAX: usize = 1024;
 const DOORBELL: u64 = u64::MAX;
 
@@ -186,6 +188,20 @@ impl InFlight {
             }
             Op::Flush { fd } => {
                 opcode::Fsync::new(Fd(fd.raw())).flags(FsyncFlags::DATASYNC).build()
+            }
+            Op::Discard { fd, blocks, device } => {
+                let (start, len) = (position(blocks.start), position(blocks.end - blocks.start));
+                if *device {
+                    opcode::UringCmd16::new(Fd(fd.raw()), BLOCK_URING_CMD_DISCARD)
+                        .addr(Some(start))
+                        .cmd(zerocopy::transmute!([len, 0]))
+                        .build()
+                } else {
+                    opcode::Fallocate::new(Fd(fd.raw()), len)
+                        .offset(start)
+                        .mode(libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_KEEP_SIZE)
+                        .build()
+                }
             }
             Op::Accept { fd, .. } => {
                 opcode::Accept::new(Fd(fd.raw()), std::ptr::null_mut(), std::ptr::null_mut())

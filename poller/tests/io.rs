@@ -23,6 +23,23 @@ fn a_drive_reads_back_what_was_written_and_is_locked() {
 }
 
 #[test]
+fn a_discard_punches_exactly_its_blocks_out_of_a_sparse_file_and_none_out_of_a_full_one() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    file.as_file().set_len(16 << 20).unwrap();
+    block_on(async move {
+        let (drive, ones) = (Drive::open(file.path()).unwrap(), Page::from_prefix(&[1]));
+        drive.write(0, Pages::from_elem(ones.clone(), 8)).await.unwrap();
+        drive.discard(2, 3).unwrap().await.unwrap();
+        let firsts: Vec<u8> = drive.read(0, 8).await.unwrap().iter().map(|page| page[0]).collect();
+        assert_eq!(firsts, [1, 1, 0, 0, 0, 1, 1, 1]);
+        drive.write_durably(0, Pages::from_elem(ones, 4096)).await.unwrap();
+        drop(drive);
+        assert!(Drive::open(file.path()).unwrap().discard(2, 3).is_none());
+    })
+    .unwrap();
+}
+
+#[test]
 fn headers_and_payloads_of_any_size_cross_a_socket_in_order() {
     let sizes = [0usize, 1, 4096, 16 << 10, 70_001, 1 << 20, 512, 3 << 20, 9];
     let body = |len: usize| (0..len).map(|n| (n % 253) as u8).collect::<Vec<u8>>();
