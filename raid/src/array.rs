@@ -11,7 +11,7 @@ use tokio::sync::Mutex;
 use uuid::Uuid;
 
 use crate::flight::Flight;
-use crate::geometry::{END_BLOCKS, Place};
+use crate::geometry::{END_BLOCKS, Geometries, Place};
 use crate::membership::Control;
 use crate::topology::Health;
 use crate::{AaNumber, Faulted, Geometry, Pvbn, TETRIS_STRIPES, Topology, parity};
@@ -25,7 +25,8 @@ pub struct Array(pub(crate) Arc<Shared>);
 pub(crate) struct Shared {
     name: String,
     uuid: Uuid,
-    geometry: Arc<Geometry>,
+    /// It follows the topology, so the topology knows every area that it does.
+    pub geometries: Geometries,
     pub read_only: bool,
     /// Replaced only by the holder of `control`.
     pub topology: ArcSwap<Topology>,
@@ -52,7 +53,7 @@ impl Array {
         Array(Arc::new(Shared {
             name: control.label.name.clone(),
             uuid: control.label.pool,
-            geometry: topology.geometry.clone(),
+            geometries: Geometries::new(topology.geometry.clone()),
             read_only,
             topology: ArcSwap::from_pointee(topology),
             control: Mutex::new(control),
@@ -71,7 +72,7 @@ impl Array {
 
     #[inline]
     pub fn geometry(&self) -> &Geometry {
-        &self.0.geometry
+        self.0.geometries.newest()
     }
 
     /// It takes no lock. Do not hold it across an await.
@@ -168,16 +169,14 @@ impl Array {
 
     /// Whether it takes writes, as one that is being rebuilt does.
     pub fn log_member_works(&self, member: usize) -> bool {
-        self.topology().seats[self.log_slot(member)].working().is_some()
+        self.topology().log_seat(member).working().is_some()
     }
 
     /// Returns once the pages are durable on the member, or its absence is durable on the others.
     pub async fn write_log(&self, member: usize, at: u64, pages: Pages) -> Result<(), Faulted> {
         let block = self.log_block(at, pages.len());
         let mut flight = Flight::begin(self).await?;
-        flight.add(&self.topology().seats[self.log_slot(member)], |drive| {
-            drive.write_durably(block, pages)
-        });
+        flight.add(self.topology().log_seat(member), |drive| drive.write_durably(block, pages));
         flight.land().await;
         self.settle().await
     }
@@ -191,16 +190,12 @@ impl Array {
         count: usize,
     ) -> Result<Vec<Option<Page>>, Faulted> {
         let (topology, first) = (self.snapshot(), self.log_block(at, count));
-        let seat = &topology.seats[self.log_slot(member)];
+        let seat = topology.log_seat(member);
         let blocks = self.read_all(seat, seat.working(), first, count).await;
         if !self.0.read_only && blocks.iter().any(Option::is_none) {
             self.settle().await?;
         }
         Ok(blocks)
-    }
-
-    fn log_slot(&self, member: usize) -> usize {
-        self.geometry().log_slots().nth(member).expect("a member of the log")
     }
 
     fn log_block(&self, at: u64, count: usize) -> u64 {

@@ -8,31 +8,13 @@ use poller::{Drive, PAGE_SIZE, Page, Pages};
 use smallvec::smallvec;
 
 use crate::flight::Flight;
-use crate::geometry::{
-    END_BLOCKS, GROUP_DRIVES, GroupShape, LOG_DRIVES, MAX_AA_STRIPES, MAX_DRIVES, Shape,
-};
-use crate::label::{Ballot, Label, Member, MemberState, Membership, random_uuid};
+use crate::geometry::{END_BLOCKS, GROUP_DRIVES, LOG_DRIVES, MAX_DRIVES, Shape};
+use crate::label::{Ballot, Label, Membership, random_uuid};
+use crate::layout::{Layout, MIB};
 use crate::membership::Control;
 use crate::root::{ENDS, Stamp, root_block};
 use crate::topology::Seat;
 use crate::{Array, Error, Faulted, Geometry, MAX_ROOT_PAYLOAD, Root, Topology, inspect};
-
-const MIB: u64 = (1 << 20) / PAGE_SIZE as u64;
-const MIN_AREAS: u64 = 256;
-
-/// Sizes that only tests and the simulator change.
-#[derive(Clone, Copy, Debug)]
-pub struct Layout {
-    pub aa_stripes: Option<u32>,
-    pub log_blocks: Option<u64>,
-    pub min_drive_blocks: u64,
-}
-
-impl Default for Layout {
-    fn default() -> Layout {
-        Layout { aa_stripes: None, log_blocks: None, min_drive_blocks: 256 * MIB }
-    }
-}
 
 /// A pool to be made. Each group uses as much of each drive as its smallest has.
 #[derive(Clone)]
@@ -57,44 +39,39 @@ impl Plan {
         if !self.log.is_empty() && !LOG_DRIVES.contains(&self.log.len()) {
             return Err(Error::LogSize(self.log.len()));
         }
-        let mut names: Vec<&str> = self.drives().map(Drive::name).collect();
-        if names.len() > MAX_DRIVES {
-            return Err(Error::TooManyDrives(names.len()));
-        }
-        names.sort_unstable();
-        match names.windows(2).find(|pair| pair[0] == pair[1]) {
-            Some(pair) => Err(Error::GivenTwice(pair[0].into())),
-            None => Ok(()),
+        match self.drives().count() {
+            count if count > MAX_DRIVES => Err(Error::TooManyDrives(count)),
+            _ => check_names(self.drives()),
         }
     }
 
     fn geometry(&self) -> Result<Geometry, Error> {
         self.check_counts()?;
-        let Layout { aa_stripes, log_blocks, min_drive_blocks } = self.layout;
-        self.drives().try_for_each(|drive| check_size(drive, min_drive_blocks))?;
+        self.log.iter().try_for_each(|drive| check_size(drive, self.layout.min_drive_blocks))?;
         let smallest = |drives: &[Drive]| drives.iter().map(Drive::blocks).min();
         let log_drive = smallest(&self.log).or(smallest(&self.groups[0])).unwrap_or(0);
-        let log_blocks = log_blocks.unwrap_or((log_drive / 32).clamp(8 * MIB, 256 * MIB));
+        let log_blocks =
+            self.layout.log_blocks.unwrap_or((log_drive / 32).clamp(8 * MIB, 256 * MIB));
         let group = |(index, drives): (usize, &Vec<Drive>)| {
-            let log = if index == 0 && self.log.is_empty() { log_blocks } else { 0 };
-            let room = smallest(drives).unwrap_or(0).saturating_sub(log);
-            let stripes = room.saturating_sub(2 * END_BLOCKS);
-            let fitting = (stripes / MIN_AREAS).clamp(1, MAX_AA_STRIPES.into());
-            let aa_stripes = aa_stripes.unwrap_or(1 << fitting.ilog2());
-            // A drive with no room for one area is refused below, by name.
-            let areas = stripes.checked_div(aa_stripes.into())?.max(1).try_into().ok()?;
-            Some(GroupShape { drives: drives.len(), aa_stripes, areas })
+            self.layout
+                .group(drives, if index == 0 && self.log.is_empty() { log_blocks } else { 0 })
         };
-        let groups = self.groups.iter().enumerate().map(group).collect::<Option<_>>();
-        let geometry = groups
-            .and_then(|groups| {
-                Geometry::new(Shape { groups, log_drives: self.log.len(), log_blocks })
-            })
-            .ok_or(Error::BadLayout)?;
+        let groups = self.groups.iter().enumerate().map(group).collect::<Result<_, _>>()?;
+        let shape = Shape { groups, log_drives: self.log.len(), log_blocks };
+        let geometry = Geometry::new(shape).ok_or(Error::BadLayout)?;
         for (slot, drive) in self.drives().enumerate() {
             check_size(drive, geometry.drive_blocks(slot))?;
         }
         Ok(geometry)
+    }
+}
+
+pub(crate) fn check_names<'a>(drives: impl Iterator<Item = &'a Drive>) -> Result<(), Error> {
+    let mut names: Vec<&str> = drives.map(Drive::name).collect();
+    names.sort_unstable();
+    match names.windows(2).find(|pair| pair[0] == pair[1]) {
+        Some(pair) => Err(Error::GivenTwice(pair[0].into())),
+        None => Ok(()),
     }
 }
 
@@ -129,11 +106,7 @@ impl Array {
                 return Err(Error::InPool { drive: drive.name().into(), pool: pool.into() });
             }
         }
-        let seat = |drive: &Drive| {
-            let (uuid, path) = (random_uuid(), drive.name().into());
-            Seat::new(Member { uuid, path, state: MemberState::Online }, Some(drive.clone()))
-        };
-        let seats: Vec<Seat> = plan.drives().map(seat).collect();
+        let seats: Vec<Seat> = plan.drives().map(Seat::of_new).collect();
         let label = Label {
             pool: random_uuid(),
             name: plan.name,

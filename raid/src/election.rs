@@ -141,9 +141,13 @@ fn is_behind(label: &Label, chosen: Ballot) -> bool {
 /// Whether two halves of a pool each went on without the other, which takes force.
 fn have_diverged(a: &Membership, b: &Membership) -> bool {
     let disowns = |one: &Membership, other: &Membership| {
-        let pairs = one.members.iter().zip(&other.members);
-        let mut working = pairs.filter(|(_, theirs)| theirs.state != MemberState::Failed);
-        working.all(|(mine, theirs)| mine.state == MemberState::Failed && mine.uuid == theirs.uuid)
+        let mut working = other.members.iter().filter(|theirs| theirs.state != MemberState::Failed);
+        // A group that only one half has added is no part of the question.
+        let grew = other.members.len() > one.members.len();
+        working.all(|theirs| match one.members.iter().find(|mine| mine.uuid == theirs.uuid) {
+            Some(mine) => mine.state == MemberState::Failed,
+            None => grew,
+        })
     };
     (a.forced || b.forced) && disowns(a, b) && disowns(b, a)
 }

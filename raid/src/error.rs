@@ -20,7 +20,7 @@ pub enum Error {
     LogSize(usize),
     #[error("a pool takes at most {MAX_DRIVES} drives, spares included, not {0}")]
     TooManyDrives(usize),
-    #[error("the sizes asked for the log and the allocation areas are out of range")]
+    #[error("the sizes of the pool, its log or its allocation areas are out of range")]
     BadLayout,
     #[error("the pool's name and its drives' paths do not fit in a label; use shorter ones")]
     LabelTooLarge,

@@ -4,14 +4,19 @@
 //! a block's place in its stripe: data, then row parity, then diagonal parity.
 
 use std::ops::{Range, RangeInclusive};
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, OnceLock};
 
 use serde::{Deserialize, Serialize};
+
+use crate::Medium;
 
 /// The drives that a RAID group may have, parity included.
 pub const GROUP_DRIVES: RangeInclusive<usize> = 4..=28;
 pub(crate) const LOG_DRIVES: RangeInclusive<usize> = 3..=28;
 pub(crate) const MAX_DRIVES: usize = 256;
-pub(crate) const MAX_AA_STRIPES: u32 = 4096;
+pub const MAX_GROUPS: usize = MAX_DRIVES / *GROUP_DRIVES.start();
+const MAX_AA_STRIPES: u32 = 1 << 16;
 const MAX_LOG_BLOCKS: u64 = 1 << 32;
 /// The blocks at each end of a drive that hold labels and roots.
 pub(crate) const END_BLOCKS: u64 = 64;
@@ -59,6 +64,15 @@ pub(crate) struct GroupShape {
     pub drives: usize,
     pub aa_stripes: u32,
     pub areas: u32,
+    pub medium: Medium,
+}
+
+impl GroupShape {
+    /// Where its first area begins on each drive, if so much log comes before.
+    pub fn first_block(&self, log_blocks: u64) -> u64 {
+        let zone = if self.medium == Medium::Shingled { self.aa_stripes } else { 1 };
+        (END_BLOCKS + log_blocks).next_multiple_of(zone.into())
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -104,7 +118,7 @@ impl Geometry {
         }
         let (mut slot, mut area, mut pvbn) = (0, 0u32, 0);
         let mut groups = Vec::new();
-        for &GroupShape { drives, aa_stripes, areas } in &shape.groups {
+        for given @ &GroupShape { drives, aa_stripes, areas, .. } in &shape.groups {
             if !GROUP_DRIVES.contains(&drives)
                 || !(1..=MAX_AA_STRIPES).contains(&aa_stripes)
                 || areas == 0
@@ -119,7 +133,7 @@ impl Geometry {
                 areas: area..area.checked_add(areas)?,
                 pvbns: pvbn..pvbn + blocks,
                 aa_stripes,
-                first_block: END_BLOCKS + if has_log { shape.log_blocks } else { 0 },
+                first_block: given.first_block(if has_log { shape.log_blocks } else { 0 }),
             };
             (slot, area, pvbn) = (group.slots.end, group.areas.end, group.pvbns.end);
             groups.push(group);
@@ -138,6 +152,10 @@ impl Geometry {
     /// Data blocks, without parity.
     pub fn blocks(&self) -> u64 {
         self.last().pvbns.end
+    }
+
+    pub fn medium(&self, group: usize) -> Medium {
+        self.shape.groups[group].medium
     }
 
     pub fn areas_of(&self, group: usize) -> Range<u32> {
@@ -228,5 +246,32 @@ impl Geometry {
 
     fn last(&self) -> &Group {
         self.groups.last().expect("a pool has a group")
+    }
+}
+
+/// Each geometry that an open pool has had, by its number of groups. None is ever dropped, so the
+/// newest can be lent without a lock.
+pub(crate) struct Geometries {
+    all: [OnceLock<Arc<Geometry>>; MAX_GROUPS],
+    newest: AtomicUsize,
+}
+
+impl Geometries {
+    pub fn new(first: Arc<Geometry>) -> Geometries {
+        let geometries =
+            Geometries { all: [const { OnceLock::new() }; MAX_GROUPS], newest: 0.into() };
+        geometries.publish(first);
+        geometries
+    }
+
+    pub fn publish(&self, geometry: Arc<Geometry>) {
+        let index = geometry.groups() - 1;
+        assert!(self.all[index].set(geometry).is_ok(), "a pool only grows");
+        self.newest.store(index, Ordering::Release);
+    }
+
+    #[inline]
+    pub fn newest(&self) -> &Geometry {
+        self.all[self.newest.load(Ordering::Acquire)].get().expect("it was set first")
     }
 }

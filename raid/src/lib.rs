@@ -5,11 +5,14 @@
 
 mod array;
 mod create;
+mod discard;
 mod election;
 mod error;
 mod flight;
 mod geometry;
+mod grow;
 mod label;
+mod layout;
 mod membership;
 mod mend;
 mod open;
@@ -25,9 +28,10 @@ mod topology;
 mod vet;
 
 pub use array::Array;
-pub use create::{Layout, Plan, wipe};
+pub use create::{Plan, wipe};
 pub use error::{Error, Faulted, Unrecoverable};
-pub use geometry::{AaNumber, Area, GROUP_DRIVES, Geometry, Pvbn};
+pub use geometry::{AaNumber, Area, GROUP_DRIVES, Geometry, MAX_GROUPS, Pvbn};
+pub use layout::{Layout, Medium};
 pub use mend::Verdict;
 pub use parity::{Kernel, decode, encode};
 pub use rebuild::Rebuild;

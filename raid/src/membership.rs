@@ -51,7 +51,7 @@ impl Control {
             spares: topology.spares.iter().map(|(spare, _)| spare.clone()).collect(),
             ..self.label.membership
         };
-        Label { membership, ..self.label.clone() }
+        Label { membership, shape: topology.geometry.shape().clone(), ..self.label.clone() }
     }
 }
 

@@ -99,8 +99,8 @@ impl Array {
 
     pub fn next_rebuild(&self) -> Option<Rebuild> {
         let topology = self.topology();
-        self.geometry().sets().find_map(|slots| {
-            let end = self.geometry().areas_of_slot(slots.start).end;
+        topology.geometry.sets().find_map(|slots| {
+            let end = topology.geometry.areas_of_slot(slots.start).end;
             let new = topology.seats[slots].iter();
             let new = new.filter(|seat| seat.working().is_some() && seat.cursor().is_some());
             let start = new.clone().filter_map(Seat::cursor).min()?;
@@ -196,7 +196,7 @@ impl Array {
     }
 
     /// Refuses a drive that holds anything of worth, or on which an old write may still land.
-    async fn check_free(&self, topology: &Topology, drive: &Drive) -> Result<(), Error> {
+    pub(crate) async fn check_free(&self, topology: &Topology, drive: &Drive) -> Result<(), Error> {
         let taken = |pool: &str| Error::InPool { drive: drive.name().into(), pool: pool.into() };
         let mut working = topology.seats.iter().filter(|seat| seat.working().is_some());
         if working.clone().any(|seat| seat.member.path == drive.name()) {
@@ -217,7 +217,7 @@ impl Array {
 }
 
 impl Topology {
-    fn spare_named(&self, name: &str) -> Option<usize> {
+    pub(crate) fn spare_named(&self, name: &str) -> Option<usize> {
         self.spares.iter().position(|(spare, drive)| drive.is_some() && spare.path == name)
     }
 }

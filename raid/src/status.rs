@@ -6,8 +6,8 @@ use poller::Drive;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use crate::Array;
 use crate::topology::Seat;
+use crate::{Array, Geometry};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Status {
@@ -75,36 +75,38 @@ impl Array {
             None => State::Degraded,
         };
         let drives = topology.seats.iter().enumerate();
-        let drives = drives.map(|(slot, seat)| self.drive_status(slot, seat)).collect();
+        let drives = drives.map(|(slot, seat)| seat.status(&topology.geometry, slot)).collect();
         let spares = topology.spares.iter().map(|(spare, drive)| SpareStatus {
             path: spare.path.clone(),
             present: drive.is_some(),
         });
         Status { state, fault, drives, spares: spares.collect() }
     }
+}
 
-    fn drive_status(&self, slot: usize, seat: &Seat) -> DriveStatus {
-        let state = match seat.working() {
-            Some(_) if seat.is_whole() => DriveState::Online,
+impl Seat {
+    fn status(&self, geometry: &Geometry, slot: usize) -> DriveStatus {
+        let state = match self.working() {
+            Some(_) if self.is_whole() => DriveState::Online,
             Some(_) => DriveState::Rebuilding,
-            None if seat.present => DriveState::Failed,
+            None if self.present => DriveState::Failed,
             None => DriveState::Missing,
         };
-        let areas = self.geometry().areas_of_slot(slot);
+        let areas = geometry.areas_of_slot(slot);
         let load = |counter: &AtomicU64| counter.load(Ordering::Relaxed);
-        let (reads, read_bytes) = seat.drive.as_ref().map_or((0, 0), Drive::reads);
-        let (writes, written_bytes) = seat.drive.as_ref().map_or((0, 0), Drive::writes);
+        let (reads, read_bytes) = self.drive.as_ref().map_or((0, 0), Drive::reads);
+        let (writes, written_bytes) = self.drive.as_ref().map_or((0, 0), Drive::writes);
         DriveStatus {
-            group: self.geometry().group_of_slot(slot),
-            uuid: seat.member.uuid,
-            path: seat.member.path.clone(),
+            group: geometry.group_of_slot(slot),
+            uuid: self.member.uuid,
+            path: self.member.path.clone(),
             state,
-            cause: seat.health.cause().map(str::to_owned),
-            rebuilt_areas: seat.cursor().map(|at| (at - areas.start, areas.end - areas.start)),
-            read_errors: load(&seat.health.read_errors),
-            write_errors: load(&seat.health.write_errors),
-            checksum_errors: load(&seat.health.checksum_errors),
-            repairs: load(&seat.health.repairs),
+            cause: self.health.cause().map(str::to_owned),
+            rebuilt_areas: self.cursor().map(|at| (at - areas.start, areas.end - areas.start)),
+            read_errors: load(&self.health.read_errors),
+            write_errors: load(&self.health.write_errors),
+            checksum_errors: load(&self.health.checksum_errors),
+            repairs: load(&self.health.repairs),
             reads,
             read_bytes,
             writes,

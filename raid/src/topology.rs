@@ -10,7 +10,7 @@ use poller::Drive;
 use tokio::sync::Notify;
 
 use crate::geometry::{Geometry, Place};
-use crate::label::{Member, MemberState, Spare};
+use crate::label::{Member, MemberState, Spare, random_uuid};
 use crate::{AaNumber, Pvbn};
 
 #[derive(Clone)]
@@ -41,6 +41,11 @@ impl Topology {
         (&self.seats[slot], block)
     }
 
+    /// A new group moves the slots of log drives, so they are looked up in the same snapshot.
+    pub(crate) fn log_seat(&self, member: usize) -> &Seat {
+        &self.seats[self.geometry.log_slots()][member]
+    }
+
     pub(crate) fn has_unrecorded_failure(&self) -> bool {
         self.seats.iter().any(|seat| seat.drive.is_some() && seat.health.is_broken())
     }
@@ -69,6 +74,12 @@ impl Seat {
     pub fn new(member: Member, drive: Option<Drive>) -> Seat {
         let health = Arc::new(Health { path: member.path.clone(), ..Health::default() });
         Seat { member, present: drive.is_some(), drive, health }
+    }
+
+    /// For a drive of a new group, which is whole since it has nothing to hold yet.
+    pub fn of_new(drive: &Drive) -> Seat {
+        let (uuid, path) = (random_uuid(), drive.name().into());
+        Seat::new(Member { uuid, path, state: MemberState::Online }, Some(drive.clone()))
     }
 
     /// Its drive, if that takes writes.

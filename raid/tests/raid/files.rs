@@ -38,10 +38,25 @@ impl Files {
 }
 
 #[test]
+fn areas_follow_the_medium_and_shingled_ones_start_on_a_zone() {
+    block_on(async {
+        for (medium, stripes) in [(Medium::Hdd, 4096), (Medium::Shingled, 65536)] {
+            let (files, layout) = (Files::new(1 << 40), Layout { medium, ..Layout::default() });
+            let plan = Plan { layout, ..plan(vec![files.drives()], vec![]) };
+            let (array, _) = Array::create(plan, b"").await.unwrap();
+            let area = array.geometry().area(AaNumber(5));
+            let (_, block) = array.topology().locate(area.first).map(|(_, at)| ((), at)).unwrap();
+            assert_eq!((area.stripes, block % 65536 == 0), (stripes, medium == Medium::Shingled));
+        }
+    })
+    .unwrap();
+}
+
+#[test]
 fn default_sizes_give_enough_areas_and_waste_little() {
     block_on(async {
         for (bytes, stripes, log) in
-            [(256 << 20, 128, 2048), (1 << 30, 512, 8192), (64 << 30, 4096, 65536)]
+            [(256 << 20, 64, 2048), (1 << 30, 128, 8192), (1 << 40, 16384, 65536)]
         {
             let array = Files::new(bytes).create().await.unwrap();
             let geometry = array.geometry();

@@ -12,8 +12,12 @@ pub const LABELS: [u64; 4] = [0, 30, BLOCKS - 64, BLOCKS - 34];
 pub const DATA: u64 = 64 + LOG_BLOCKS;
 
 pub fn plan(groups: Vec<Vec<Drive>>, log: Vec<Drive>) -> Plan {
-    let layout =
-        Layout { aa_stripes: Some(STRIPES), log_blocks: Some(LOG_BLOCKS), min_drive_blocks: 0 };
+    let layout = Layout {
+        aa_stripes: Some(STRIPES),
+        log_blocks: Some(LOG_BLOCKS),
+        min_drive_blocks: 0,
+        ..Layout::default()
+    };
     Plan { name: "tank".into(), groups, log, layout }
 }
 
