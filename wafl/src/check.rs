@@ -9,6 +9,7 @@ use std::sync::Arc;
 use futures_util::future::join_all;
 use poller::Page;
 use raid::{AaNumber, Array, DriveState, Found, Pvbn};
+use rustc_hash::FxHashSet;
 use serde::Serialize;
 use zerocopy::little_endian::U16;
 
@@ -76,6 +77,12 @@ pub async fn check(found: Found) -> Result<Audit, Error> {
     if auditor.space().await.is_err() {
         auditor.report("the bitmap cannot be read".into());
     }
+    let used = (0..).map(AaNumber).zip(&auditor.areas).filter(|(_, record)| record.live > 0);
+    let occupied: u64 = used.map(|(area, _)| u64::from(array.geometry().area(area).blocks())).sum();
+    let live: u64 = auditor.areas.iter().map(|record| u64::from(record.live.get())).sum();
+    if (live, occupied) != (superblock.live.get(), superblock.occupied.get()) {
+        auditor.report("the totals in the root do not match the table of AAs".into());
+    }
     match nvlog::replay(&array, &superblock.log, |_, _| {}).await {
         Ok(commits) => auditor.audit.log_commits = commits,
         Err(error) => auditor.report(error.to_string()),
@@ -136,7 +143,7 @@ impl Auditor<'_> {
 
     async fn volume(&mut self, volume: &FlexVol) -> Result<(), Damaged> {
         let (store, catalog) = (self.store, &self.metadata.catalog);
-        for file in [&volume.container, &volume.scores, &volume.reap] {
+        for file in volume.files() {
             self.metafile(file).await;
         }
         let (name, areas) = (&catalog.volumes[&volume.id].name, volume.record.areas.get());
@@ -163,16 +170,28 @@ impl Auditor<'_> {
             )
             .await;
         }
-        let mut used = vec![0u64; areas as usize];
+        let (mut used, mut delayed) = (vec![0u64; areas as usize], FxHashSet::default());
+        for area in volume.frees.delayed.areas() {
+            for offset in volume.frees.delayed.offsets(area) {
+                let number = u64::from(area) * u64::from(AA_VVBNS) + u64::from(offset);
+                if !delayed.insert(number) || parents.get(number as usize) != Some(&0) {
+                    self.report(format!(
+                        "{:?} of {name} is wrongly in its log of frees",
+                        Vvbn(number)
+                    ));
+                }
+            }
+        }
         let compare = |number: u64, entry: ContainerEntry| {
             let (vvbn, found, counted) =
                 (Vvbn(number), u64::from(parents[number as usize]), entry.references());
-            if found != counted {
+            let waits = delayed.contains(&number);
+            if found + u64::from(waits) != counted {
                 self.report(format!(
                     "{vvbn:?} of {name} has {found} parents, but a count of {counted}"
                 ));
             }
-            if let Some(pvbn) = entry.pvbn() {
+            if let Some(pvbn) = entry.pvbn().filter(|_| !waits) {
                 self.reach(pvbn, Owner::Volume { volume: volume.id, vvbn });
                 used[(number / u64::from(AA_VVBNS)) as usize] += 1;
             }
@@ -250,8 +269,22 @@ impl Auditor<'_> {
     }
 
     async fn space(&mut self) -> Result<(), Damaged> {
+        let (geometry, delayed) = (self.store.array.geometry(), &self.metadata.space.frees.delayed);
+        let mut dead = Vec::new();
+        for area in delayed.areas() {
+            let first = geometry.area(AaNumber(area)).first.0;
+            dead.extend(delayed.offsets(area).into_iter().map(|at| Pvbn(first + u64::from(at))));
+        }
+        dead.sort_unstable_by(|a, b| b.cmp(a));
         for index in 0..self.reached.len() {
-            let bitmap = self.metadata.space.bitmap.read(self.store, index as u64).await?;
+            let mut bitmap = self.metadata.space.bitmap.read(self.store, index as u64).await?;
+            while let Some(pvbn) = dead.pop_if(|pvbn| pvbn.0 / BITS_PER_PAGE == index as u64) {
+                let (byte, bit) = bit_of(pvbn);
+                if bitmap[byte] & bit == 0 {
+                    self.report(format!("{pvbn:?} has been freed twice"));
+                }
+                bitmap.make_mut()[byte] &= !bit;
+            }
             if *bitmap == *self.reached[index] {
                 continue;
             }

@@ -8,7 +8,7 @@ use poller::timers::Path;
 use raid::{Array, Found, Plan};
 use zerocopy::IntoBytes;
 
-use crate::alloc::Reserve;
+use crate::alloc::{Mechanism, Reserve};
 use crate::cache::{Cache, CacheStatus};
 use crate::error::Error;
 use crate::format::{BLOCK, ContainerEntry, Superblock};
@@ -23,11 +23,18 @@ pub struct Config {
     /// For writes that wait for a CP, in all pools together. CPs use about half as much again.
     pub dirty_bytes: u64,
     pub read_path: Path,
+    /// Only for benchmarks.
+    pub without: Option<Mechanism>,
 }
 
 impl Default for Config {
     fn default() -> Config {
-        Config { cache_bytes: 1 << 30, dirty_bytes: 80 << 20, read_path: Path::TopSpin }
+        Config {
+            cache_bytes: 1 << 30,
+            dirty_bytes: 80 << 20,
+            read_path: Path::TopSpin,
+            without: None,
+        }
     }
 }
 
@@ -41,6 +48,7 @@ struct Inner {
     components: Vec<Components>,
     read_path: AtomicUsize,
     dirty_blocks: u64,
+    without: Option<Mechanism>,
     pools: AtomicI64,
     next_home: AtomicUsize,
 }
@@ -56,6 +64,7 @@ impl Engine {
             cores,
             read_path: AtomicUsize::new(config.read_path as usize),
             dirty_blocks: config.dirty_bytes / BLOCK,
+            without: config.without,
             pools: AtomicI64::new(0),
             next_home: AtomicUsize::new(0),
         }))
@@ -109,6 +118,10 @@ impl Engine {
 
     pub(crate) fn cache(&self) -> &Arc<Cache> {
         &self.0.cache
+    }
+
+    pub(crate) fn without(&self) -> Option<Mechanism> {
+        self.0.without
     }
 
     pub(crate) fn cores(&self) -> &[CoreHandle] {

@@ -38,6 +38,15 @@ impl Gate {
         self.opened.store(cp, Release);
     }
 
+    /// Pins a free AA for a discard, unless something is still reading it.
+    pub fn try_claim(&self) -> bool {
+        let idle = self.pins.fetch_add(1, AcqRel) == 0;
+        if !idle {
+            self.unpin();
+        }
+        idle
+    }
+
     /// Starts a free AA's next life, unless something is still reading its last.
     pub fn try_open(&self, cp: u64) -> bool {
         // A write, and not a load: a reader that pins after it then sees that the AA was freed.

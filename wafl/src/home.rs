@@ -4,7 +4,6 @@ use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 use std::sync::Arc;
-use std::time::Duration;
 
 use poller::Signal;
 use raid::{Array, Root};
@@ -12,16 +11,16 @@ use rustc_hash::FxHashMap;
 use tokio::sync::mpsc;
 use zerocopy::FromBytes;
 
-use crate::alloc::{AllocationAreas, Reserve, Writer};
+use crate::alloc::{AllocationAreas, Writer};
 use crate::cache::VolumeAttributes;
 use crate::catalog::VolumeInfo;
-use crate::cp::{ConsistencyPoint, Metadata, Progress, Schedule};
+use crate::cp::{ConsistencyPoint, Delayed, Metadata, Progress, Schedule};
 use crate::engine::Engine;
 use crate::error::{Error, Fault};
 use crate::format::{BLOCK, LunId, Superblock, Tree, VolumeId};
 use crate::loads::VolumeView;
 use crate::lun::Lun;
-use crate::maintenance::{self, Advance, Maintenance};
+use crate::maintenance::{self, Maintenance};
 use crate::nvlog::{self, NvLog};
 use crate::pool::{Message, Shared};
 use crate::read;
@@ -65,11 +64,13 @@ pub struct VolumeState {
 
 pub struct Home {
     pub shared: Arc<Shared>,
-    pub reserve: Reserve,
+
     pub luns: RefCell<FxHashMap<LunId, LunState>>,
     pub volumes: RefCell<BTreeMap<VolumeId, VolumeState>>,
     /// As the last CP left it.
     pub bitmap: Cell<Tree>,
+    /// The frees that the bitmap does not show.
+    pub delayed: Delayed,
     pub maintenance: Maintenance,
     pub log: Rc<NvLog>,
     pub admission: Admission,
@@ -80,7 +81,7 @@ pub struct Home {
     pub stopped: Signal,
     dirty_luns: RefCell<BTreeSet<LunId>>,
     fault: Cell<Option<Fault>>,
-    figures: RefCell<PoolStatus>,
+    pub figures: RefCell<PoolStatus>,
 }
 
 pub fn superblock_of(root: &Root) -> Result<Superblock, Error> {
@@ -91,22 +92,35 @@ pub fn superblock_of(root: &Root) -> Result<Superblock, Error> {
 /// Brings a pool up on this core: replays its log, and makes the result durable in a CP, which also
 /// starts a new log. If that CP fails, the pool still opens, so that it can be read.
 pub async fn open(engine: Engine, array: Array, root: Root) -> Result<Arc<Shared>, Error> {
-    start(engine, array.clone(), root).await.map_err(|error| match error {
+    let (cp, queue) = mount(engine, array.clone(), root).await.map_err(|error| match error {
         // Metadata that cannot be read for want of drives is not damaged.
         Error::Faulted(_) if array.is_faulted() => Fault::Drives.into(),
         error => error,
-    })
+    })?;
+    let (home, shared) = (cp.home.clone(), cp.home.shared.clone());
+    poller::spawn(cp.serve());
+    poller::spawn(home.clone().resume_writes());
+    poller::spawn(maintenance::serve(home.clone()));
+    poller::spawn(snapshot_schedule::serve(home.clone()));
+    poller::spawn(home.serve(queue));
+    Ok(shared)
 }
 
-async fn start(engine: Engine, array: Array, root: Root) -> Result<Arc<Shared>, Error> {
+/// All of [`open`] but for starting the pool's tasks.
+pub async fn mount(
+    engine: Engine,
+    array: Array,
+    root: Root,
+) -> Result<(ConsistencyPoint, mpsc::UnboundedReceiver<Message>), Error> {
     let superblock = superblock_of(&root)?;
     let store = Arc::new(Store::new(array.clone(), engine.cache().clone()));
     let metadata = Metadata::load(&store, &superblock).await?;
-    let areas = AllocationAreas::new(&store, metadata.read_areas(&store).await?);
+    let areas = AllocationAreas::load(&store, &superblock, engine.without()).await?;
     let progress = Rc::<Progress>::default();
     let writer = Writer::new(store.clone(), areas, engine.cores(), progress.clone());
     let (shared, queue) = Shared::new(engine, store);
-    let home = Rc::new(Home::new(shared.clone(), root.epoch, progress));
+    let home =
+        Rc::new(Home::new(shared, root.epoch, progress, metadata.space.frees.delayed.clone()));
     let mut cp = ConsistencyPoint::new(home.clone(), metadata, writer, root.cp).await?;
     tracing::debug!(pool = array.name(), "replaying the log");
     let commits = nvlog::replay(&array, &superblock.log, |lun, step| {
@@ -119,24 +133,19 @@ async fn start(engine: Engine, array: Array, root: Root) -> Result<Arc<Shared>, 
         0 => {}
         commits => tracing::info!(pool = array.name(), commits, "replayed the log"),
     }
-    cp.run().await;
+    cp.run(false).await;
     if home.fault().is_some() {
         home.log.strand_replay();
     }
-    poller::spawn(cp.serve());
-    poller::spawn(home.clone().resume_writes());
-    poller::spawn(maintenance::serve(home.clone()));
-    poller::spawn(snapshot_schedule::serve(home.clone()));
-    poller::spawn(home.serve(queue));
-    Ok(shared)
+    Ok((cp, queue))
 }
 
 impl Home {
-    fn new(shared: Arc<Shared>, epoch: u64, progress: Rc<Progress>) -> Home {
+    fn new(shared: Arc<Shared>, epoch: u64, progress: Rc<Progress>, delayed: Delayed) -> Home {
         let array = &shared.store.array;
         shared.engine.count_pool(1);
         Home {
-            reserve: Reserve::new(array.geometry()),
+            delayed,
             log: Rc::new(NvLog::new(array.clone(), epoch, progress.clone())),
             shared,
             progress,
@@ -204,7 +213,7 @@ impl Home {
 
     /// The most blocks that one generation may take.
     pub fn generation_limit(&self) -> u64 {
-        self.reserve.generation().min(self.shared.engine.memory_share() / 2)
+        self.admission.space().reserve.generation().min(self.shared.engine.memory_share() / 2)
     }
 
     /// The most dirty blocks that a CP keeps of one metafile.
@@ -237,36 +246,9 @@ impl Home {
         self.luns.borrow().get(&id).map(|state| (state.lun.clone(), state.frozen.clone()))
     }
 
-    pub fn count_cp(&self, took: Duration, written: u64, moved: u64) {
-        let figures = &mut *self.figures.borrow_mut();
-        figures.consistency_points += 1;
-        figures.last_cp_micros = took.as_micros() as u64;
-        figures.written_bytes += written * BLOCK;
-        figures.moved_bytes += moved * BLOCK;
-    }
-
-    pub fn status(&self) -> PoolStatus {
-        let (space, total) = (self.admission.space(), self.shared.store.array.geometry().areas());
-        PoolStatus {
-            size_bytes: self.reserve.size * BLOCK,
-            used_bytes: space.live * BLOCK,
-            dirty_bytes: self.admission.pending() * BLOCK,
-            reserved_bytes: space.promised * BLOCK,
-            freeing: space.reaping,
-            rebuild: self.maintenance.rebuild.get().or_else(|| {
-                let next = self.shared.store.array.next_rebuild()?;
-                Some(Advance { done: next.areas().start, total })
-            }),
-            scrub: self
-                .maintenance
-                .scrub
-                .get()
-                .or(self.is_scrub_due().then_some(Advance { done: 0, total })),
-            scrub_due: self.maintenance.scrub_due.get(),
-            last_scrub: self.maintenance.last_scrub.borrow().clone(),
-            fault: self.fault().map(|fault| fault.to_string()),
-            ..*self.figures.borrow()
-        }
+    /// Reads and writes of the drives so far.
+    pub fn transfers(&self) -> u64 {
+        self.shared.store.array.status().drives.iter().map(|drive| drive.reads + drive.writes).sum()
     }
 }
 

@@ -65,12 +65,13 @@ pub async fn inspect(found: Found, depth: u8) -> Result<Inspection, Error> {
     let unreadable = |damaged: Damaged| Error::from(damaged).offline();
     let areas = metadata.read_areas(store).await.map_err(unreadable)?;
 
-    let own = [":bitmap", ":areas", ":volumes", ":luns", ":catalog"].iter().zip(metadata.files());
+    let own = [":bitmap", ":areas", ":volumes", ":luns", ":catalog", ":frees"]
+        .iter()
+        .zip(metadata.files());
     let mut trees: Vec<_> = own.map(|(name, file)| (name.to_string(), file.tree, None)).collect();
     for (id, volume) in &metadata.volumes {
         let name = &metadata.catalog.volumes[id].name;
-        let FlexVol { container, scores, reap, .. } = volume;
-        for (kind, file) in [("container", container), ("scores", scores), ("reap", reap)] {
+        for (kind, file) in ["container", "scores", "reap", "frees"].iter().zip(volume.files()) {
             trees.push((format!("{name}:{kind}"), file.tree, None));
         }
         for (lun, entry) in metadata.catalog.luns.iter().filter(|(_, lun)| lun.volume == *id) {

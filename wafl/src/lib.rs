@@ -14,6 +14,7 @@ mod engine;
 mod error;
 mod format;
 mod gate;
+mod grow;
 mod home;
 mod inspect;
 mod loads;
@@ -30,10 +31,11 @@ mod write;
 
 use std::sync::atomic;
 
+pub use alloc::{Chosen, Mechanism, Tally};
 pub use cache::CacheStatus;
 pub use catalog::{Change, Note, SnapshotInfo, VolumeInfo};
 pub use check::{Audit, check};
-pub use cp::MAX_LUN_BYTES;
+pub use cp::{Ballast, MAX_LUN_BYTES};
 pub use engine::{Config, Engine};
 pub use error::Error;
 pub use inspect::{File, Inspection, Node, inspect};
@@ -41,4 +43,4 @@ pub use lun::Lun;
 pub use maintenance::{Advance, Damage, ScrubReport};
 pub use pool::Pool;
 pub use snapshot_schedule::SnapshotSchedule;
-pub use status::PoolStatus;
+pub use status::{Allocation, PoolStatus};

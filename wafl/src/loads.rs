@@ -173,7 +173,7 @@ impl VolumeView<'_> {
     /// A block of a LUN. A hole is a page of zeros.
     pub fn block(&self, loads: &mut Loads, pointer: &BlockPointer, class: Class) -> Attempt<Page> {
         loads.block(self.store, (self.key(pointer), class), pointer, |loads| {
-            if let Some(pin) = self.store.pin(pointer.pvbn(), pointer.birth()) {
+            if let Some(pin) = self.store.pin_shortcut(pointer) {
                 return Ok((pointer.pvbn(), pin));
             }
             let (pvbn, cp) = self.translate(loads, pointer.vvbn())?;

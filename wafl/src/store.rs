@@ -1,21 +1,22 @@
 //! What every core needs to read a pool's blocks: its drives, the cache, and which AAs may be read.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock};
 
 use poller::Page;
-use raid::{AaNumber, Array, Pvbn};
+use raid::{AaNumber, Array, Geometry, MAX_GROUPS, Pvbn};
 
 use crate::cache::{Cache, Space};
 use crate::error::Damaged;
-use crate::format::{Identifier, IdentifierBlock};
+use crate::format::{BlockPointer, Identifier, IdentifierBlock};
 use crate::gate::Gate;
 
 pub struct Store {
     pub array: Array,
     pub cache: Arc<Cache>,
     pub space: Space,
-    areas: Arc<[AreaGate]>,
+    /// For each group, the number of its first AA, and its gates.
+    groups: [OnceLock<(u32, Arc<[AreaGate]>)>; MAX_GROUPS],
 }
 
 #[derive(Default)]
@@ -27,14 +28,23 @@ struct AreaGate {
 
 /// Keeps an AA from being reused (invariant 4).
 pub struct Pin {
-    areas: Arc<[AreaGate]>,
+    gates: Arc<[AreaGate]>,
+    index: u32,
     pub area: AaNumber,
+    /// The CP in which it was opened. Zero until its record has been read.
     pub opened: u64,
+}
+
+impl Pin {
+    /// Whether a LUN's shortcut from `birth` is known to hold.
+    pub fn vouches_for(&self, birth: u64) -> bool {
+        (1..=birth).contains(&self.opened)
+    }
 }
 
 impl Drop for Pin {
     fn drop(&mut self) {
-        self.areas[self.area.0 as usize].gate.unpin();
+        self.gates[self.index as usize].gate.unpin();
     }
 }
 
@@ -47,19 +57,40 @@ pub struct Written {
 }
 
 impl Store {
-    /// Until the AA table has been read, every address passes for current.
     pub fn new(array: Array, cache: Arc<Cache>) -> Store {
-        Store {
-            areas: (0..array.geometry().areas()).map(|_| AreaGate::default()).collect(),
-            space: cache.new_space(),
-            array,
-            cache,
-        }
+        let groups = [const { OnceLock::new() }; MAX_GROUPS];
+        let store = Store { groups, space: cache.new_space(), array, cache };
+        let geometry = store.array.geometry();
+        (0..geometry.groups()).for_each(|group| store.add_gates(geometry, group));
+        store
     }
 
-    /// Pins the AA of an address that was true in `cp`, unless the AA has been emptied since.
+    pub fn add_gates(&self, geometry: &Geometry, group: usize) {
+        let areas = geometry.areas_of(group);
+        self.groups[group]
+            .get_or_init(|| (areas.start, areas.map(|_| AreaGate::default()).collect()));
+    }
+
+    /// `None` in a group that no CP has yet taken in.
+    fn find(&self, area: AaNumber) -> Option<(&Arc<[AreaGate]>, u32)> {
+        let mut groups = self.groups.iter().map_while(OnceLock::get);
+        let (first, gates) = groups.find(|(first, gates)| area.0 < first + gates.len() as u32)?;
+        Some((gates, area.0 - first))
+    }
+
+    fn gate(&self, area: AaNumber) -> &AreaGate {
+        let (gates, index) = self.find(area).expect("an AA of the pool");
+        &gates[index as usize]
+    }
+
+    /// Pins the AA of an address that a metafile gave in `cp`, unless the AA has been emptied since.
     pub fn pin(&self, pvbn: Pvbn, cp: u64) -> Option<Pin> {
         self.pin_area(self.area_of(pvbn)?).filter(|pin| pin.opened <= cp)
+    }
+
+    /// Pins the AA that a LUN's pointer leads to, if its shortcut is known to hold.
+    pub fn pin_shortcut(&self, pointer: &BlockPointer) -> Option<Pin> {
+        self.pin_area(self.area_of(pointer.pvbn())?).filter(|pin| pin.vouches_for(pointer.birth()))
     }
 
     pub fn area_of(&self, pvbn: Pvbn) -> Option<AaNumber> {
@@ -69,30 +100,38 @@ impl Store {
 
     /// Pins an AA unless it is free.
     pub fn pin_area(&self, area: AaNumber) -> Option<Pin> {
-        let opened = self.areas[area.0 as usize].gate.pin()?;
-        Some(Pin { areas: self.areas.clone(), area, opened })
+        let (gates, index) = self.find(area)?;
+        let opened = gates[index as usize].gate.pin()?;
+        Some(Pin { gates: gates.clone(), index, area, opened })
+    }
+
+    /// Pins a free AA, unless something is still reading it.
+    pub fn claim_free(&self, area: AaNumber) -> Option<Pin> {
+        let (gates, index) = self.find(area)?;
+        let pin = || Pin { gates: gates.clone(), index, area, opened: 0 };
+        gates[index as usize].gate.try_claim().then(pin)
     }
 
     pub fn mark_free(&self, area: AaNumber) {
-        self.areas[area.0 as usize].gate.mark_free();
+        self.gate(area).gate.mark_free();
         self.set_filled(area, 0);
     }
 
     /// Starts a free AA's next life, unless something is still reading its last.
     pub fn try_open(&self, area: AaNumber, cp: u64) -> bool {
-        self.areas[area.0 as usize].gate.try_open(cp)
+        self.gate(area).gate.try_open(cp)
     }
 
     pub fn set_opened(&self, area: AaNumber, cp: u64) {
-        self.areas[area.0 as usize].gate.set_opened(cp);
+        self.gate(area).gate.set_opened(cp);
     }
 
     pub fn set_filled(&self, area: AaNumber, stripes: u32) {
-        self.areas[area.0 as usize].filled.store(stripes, SeqCst);
+        self.gate(area).filled.store(stripes, SeqCst);
     }
 
     pub fn filled(&self, pin: &Pin) -> u32 {
-        self.areas[pin.area.0 as usize].filled.load(SeqCst)
+        self.gate(pin.area).filled.load(SeqCst)
     }
 
     /// The fail-safe read, of a block whose AA is pinned: parity mends what the drive gets wrong.

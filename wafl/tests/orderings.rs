@@ -7,8 +7,10 @@ use loom::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use loom::sync::{Arc, atomic};
 use loom::thread;
 
+const DISCARDED: u64 = 0;
+
 #[test]
-fn a_reader_that_has_pinned_an_area_never_sees_its_next_life() {
+fn a_reader_that_has_pinned_an_area_never_sees_its_discard_or_its_next_life() {
     loom::model(|| {
         // The second is the block on the drive, which holds the CP that wrote it.
         let area = Arc::new((gate::Gate::default(), AtomicU64::new(1)));
@@ -21,6 +23,11 @@ fn a_reader_that_has_pinned_an_area_never_sees_its_next_life() {
             })
         });
         area.0.mark_free();
+        if area.0.try_claim() {
+            area.1.store(DISCARDED, Relaxed);
+            assert!(!area.0.try_open(2), "it was reused under a discard");
+            area.0.unpin();
+        }
         let reopened = area.0.try_open(2);
         if reopened {
             area.1.store(2, Relaxed);

@@ -1,4 +1,5 @@
-//! The histogram-based partial sort (*Free blocks* §3.3.2), each FlexVol's AA cache.
+//! The histogram-based partial sort (*Free blocks* §3.3.2), each FlexVol's AA cache. Logs of
+//! frees use it too.
 //!
 //! One page counts all the AAs in 32 bins of score. The other lists up to 1,000 from the best
 //! bins, in no order within a bin. So it picks within 1/32 of the best, in two pages of memory,
@@ -63,12 +64,13 @@ impl Hbps {
 
     pub fn update(&mut self, area: u32, old_score: u32, new_score: u32) {
         if bin(old_score) != bin(new_score) {
-            self.remove(area, bin(old_score));
+            self.remove(area, old_score);
             self.add(area, new_score);
         }
     }
 
-    fn remove(&mut self, area: u32, bin: usize) {
+    pub fn remove(&mut self, area: u32, score: u32) {
+        let bin = bin(score);
         self.histogram.counts[bin] -= 1;
         let starts = &mut self.histogram.starts;
         let mut listed = starts[bin] as usize..starts[bin + 1] as usize;
@@ -91,6 +93,11 @@ impl Hbps {
     /// An AA from the best bin, or `None` if the list needs a refill first.
     pub fn pick(&self) -> Option<u32> {
         (self.best_bin().1 > 0).then_some(self.list[0])
+    }
+
+    /// The AAs that it lists, from the best bin down.
+    pub fn listed(&self) -> &[u32] {
+        &self.list[..self.histogram.starts[BINS] as usize]
     }
 
     /// Whether [`Hbps::pick`] will soon need a refill.

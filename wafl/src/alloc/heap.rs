@@ -11,12 +11,12 @@ pub struct AreaHeap {
 
 impl AreaHeap {
     pub fn new(areas: usize) -> AreaHeap {
-        AreaHeap { nodes: Vec::with_capacity(areas), positions: vec![ABSENT; areas] }
+        AreaHeap { nodes: Vec::new(), positions: vec![ABSENT; areas] }
     }
 
-    /// The best score, and its AA.
-    pub fn best(&self) -> Option<(u32, u32)> {
-        self.nodes.first().copied()
+    /// Scores and their AAs. The first is the best, and the early ones are among the best.
+    pub fn nodes(&self) -> &[(u32, u32)] {
+        &self.nodes
     }
 
     pub fn contains(&self, area: u32) -> bool {
@@ -79,8 +79,11 @@ mod tests {
         let mut dice = fastrand::Rng::with_seed(1);
         let (mut heap, mut model) = (AreaHeap::new(100), BTreeMap::new());
         for _ in 0..20_000 {
-            let area =
-                if dice.bool() { dice.u32(..100) } else { heap.best().map_or(0, |best| best.1) };
+            let area = if dice.bool() {
+                dice.u32(..100)
+            } else {
+                heap.nodes().first().copied().map_or(0, |best| best.1)
+            };
             if dice.u8(..3) == 0 {
                 heap.remove(area);
                 model.remove(&area);
@@ -89,7 +92,10 @@ mod tests {
                 heap.set(area, score);
                 model.insert(area, score);
             }
-            assert_eq!(heap.best(), model.iter().map(|(area, score)| (*score, *area)).max());
+            assert_eq!(
+                heap.nodes().first().copied(),
+                model.iter().map(|(area, score)| (*score, *area)).max()
+            );
         }
     }
 }

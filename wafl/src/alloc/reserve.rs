@@ -9,13 +9,15 @@ use raid::{AaNumber, Geometry};
 /// The most that one write adds to a CP: 1 MiB that is not aligned, and three paths of the tree.
 const LARGEST_WRITE: u64 = 300;
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Reserve {
     /// What users may fill, metadata included.
     pub size: u64,
     total: u64,
     pub largest_area: u64,
     widest: u64,
+    /// What the cleaner keeps free on top, so that each stream may fill an AA in every group.
+    pub spread: u64,
 }
 
 impl Reserve {
@@ -27,9 +29,11 @@ impl Reserve {
         let largest_area = areas().map(|area| area.blocks().into()).max().unwrap_or(0);
         let widest = areas().map(|area| area.width.into()).max().unwrap_or(0);
         let total = geometry.blocks();
+        let each_open = 3 * areas().map(|area| u64::from(area.blocks())).sum::<u64>();
         // Only the simulator's pools are small enough for the second term to count.
-        let hidden = (total * 19 / 200).max(10 * largest_area + 6 * LARGEST_WRITE);
-        Reserve { size: total.saturating_sub(hidden), total, largest_area, widest }
+        let hidden = (total * 19 / 200).max(each_open + 7 * largest_area + 6 * LARGEST_WRITE);
+        let spread = (each_open - 3 * largest_area).min(total / 100);
+        Reserve { size: total.saturating_sub(hidden), total, largest_area, widest, spread }
     }
 
     /// How far unmaps and administration may go past `size` when snapshots hold what they free.
@@ -47,11 +51,13 @@ impl Reserve {
         blocks + blocks / 20
     }
 
-    /// The most that a CP writes besides: every metafile, again for each time that it may have to
-    /// write one out early, and the padding of short tetrises.
+    /// The most that a CP writes besides: every metafile, and the padding of short tetrises. One that
+    /// is written out early may be so for changes of count, for folds and for moves, and a little
+    /// of it for new VVBNs.
     pub fn overhead(&self, metafile_blocks: u64, volumes: u64, spill_at: u64) -> u64 {
-        let passes = if metafile_blocks > spill_at { 3 } else { 1 };
-        Reserve::placed(metafile_blocks * passes) + 12 * volumes + 48 + 6 * self.widest
+        let again =
+            if metafile_blocks > spill_at { 2 * metafile_blocks + spill_at / 16 } else { 0 };
+        Reserve::placed(metafile_blocks + again) + 15 * volumes + 51 + 6 * self.widest
     }
 
     /// The room that writes must leave.

@@ -1,15 +1,14 @@
 //! Gives a CP's blocks their addresses, and writes them as whole stripes.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::rc::Rc;
 use std::sync::Arc;
 
-use futures_util::FutureExt;
-use futures_util::future::LocalBoxFuture;
 use poller::{CoreHandle, Page, Slice};
-use raid::{AaNumber, Area, Pvbn, TETRIS_STRIPES};
+use raid::{AaNumber, Area, Medium, Pvbn, TETRIS_STRIPES};
 
-use super::AllocationAreas;
+use super::throttle::Throttle;
+use super::{AllocationAreas, Mechanism};
 use crate::cp::Progress;
 use crate::error::Fault;
 use crate::format::{Identifier, IdentifierBlock, Owner};
@@ -55,7 +54,8 @@ impl Tetris {
 
 #[derive(Default)]
 struct StreamState {
-    area: Option<AaNumber>,
+    /// The AAs that it is filling, by group.
+    areas: BTreeMap<usize, AaNumber>,
     planned: VecDeque<Tetris>,
     /// Blocks that are known to be coming, which sets the height of the next tetris.
     expected: usize,
@@ -73,8 +73,10 @@ pub struct Writer {
     pub window: usize,
     /// The most dirty blocks that a metafile keeps before it writes them out early.
     pub spill_at: usize,
+    /// The room that must stay, if a stream that has an AA is to open one in another group.
+    pub plenty: u64,
     streams: [StreamState; 3],
-    in_flight: VecDeque<(usize, LocalBoxFuture<'static, Result<(), raid::Faulted>>)>,
+    throttle: Throttle,
     /// Tetrises go to each core in turn, for their parity and their submission.
     cores: VecDeque<CoreHandle>,
     progress: Rc<Progress>,
@@ -96,8 +98,9 @@ impl Writer {
             slice: Slice::begin(),
             window: 0,
             spill_at: 0,
+            plenty: 0,
             streams: Default::default(),
-            in_flight: VecDeque::new(),
+            throttle: Throttle::new(),
             cores: cores.iter().cloned().collect(),
             progress,
         }
@@ -116,10 +119,11 @@ impl Writer {
 
     /// What `stream` can still take without opening another AA.
     pub fn remainder(&self, stream: Stream) -> u64 {
-        self.streams[stream as usize].area.map_or(0, |number| {
-            let area = self.store.array.geometry().area(number);
-            ((area.stripes - self.areas.record(number).filled.get()) * area.width).into()
-        })
+        let left = |number: &AaNumber| {
+            let area = self.store.array.geometry().area(*number);
+            u64::from((area.stripes - self.areas.record(*number).filled.get()) * area.width)
+        };
+        self.streams[stream as usize].areas.values().map(left).sum()
     }
 
     /// Places a block. It can be read back from the drives only after [`Writer::drain`].
@@ -168,13 +172,34 @@ impl Writer {
                 self.dispatch(stream).await?;
             }
         }
-        self.wait_for(0).await
+        Ok(self.throttle.wait_for(0).await?)
+    }
+
+    /// The group for a stream's next tetris, once one can take it.
+    async fn next_group(&mut self, stream: Stream) -> Result<usize, Fault> {
+        loop {
+            let (open, groups) = (&self.streams[stream as usize].areas, self.areas.groups());
+            let spare = self.areas.room().saturating_sub(self.plenty);
+            let may_open = |at: usize| {
+                groups[at].room() > 0 && (open.is_empty() || spare >= groups[at].size.into())
+            };
+            let candidates: Vec<usize> =
+                (0..groups.len()).filter(|at| open.contains_key(at) || may_open(*at)).collect();
+            let throttled = groups.len() > 1 && self.areas.without != Some(Mechanism::Throttle);
+            match self.throttle.choose(groups, &candidates, throttled)? {
+                Some(group) => return Ok(group),
+                None if !candidates.is_empty() => self.throttle.land_one().await?,
+                None if self.areas.survey(&self.store).await? => {}
+                None => return Err(Fault::Space),
+            }
+        }
     }
 
     async fn plan(&mut self, stream: Stream, blocks: usize) -> Result<(), Fault> {
-        let number = match self.streams[stream as usize].area {
+        let group = self.next_group(stream).await?;
+        let number = match self.streams[stream as usize].areas.remove(&group) {
             Some(number) => number,
-            None => self.areas.open(&self.store, self.cp).await?,
+            None => self.areas.open(&self.store, group, self.cp).await,
         };
         let area = self.store.array.geometry().area(number);
         let first_stripe = self.areas.record(number).filled.get();
@@ -188,7 +213,7 @@ impl Writer {
         let mut pages = Vec::with_capacity(slots);
         pages.resize_with(IdentifierBlock::needed(slots), Page::zeroed);
         let state = &mut self.streams[stream as usize];
-        state.area = (stripes < left).then_some(number);
+        state.areas.extend((stripes < left).then_some((group, number)));
         let identifiers = Vec::with_capacity(slots);
         state.planned.push_back(Tetris { number, area, first_stripe, stripes, pages, identifiers });
         Ok(())
@@ -205,23 +230,33 @@ impl Writer {
                 IdentifierBlock::seal(array.uuid(), address, self.cp, tetris.stripes, batch);
         }
         tetris.pages.resize_with(slots, Page::zeroed);
-        self.wait_for(self.window.saturating_sub(slots)).await?;
+        self.throttle.wait_for(self.window.saturating_sub(slots)).await?;
+        let group = tetris.area.group;
+        // Writes that are in flight together may reach a drive in either order.
+        while self.areas.groups()[group].medium == Medium::Shingled && !self.throttle.is_idle(group)
+        {
+            self.throttle.land_one().await?;
+        }
+        self.tally(stream, &tetris);
         self.cores.rotate_left(1);
         let Tetris { number, first_stripe, pages, .. } = tetris;
         let write = self.cores[0]
             .call(move || async move { array.write_tetris(number, first_stripe, pages).await });
-        self.in_flight.push_back((slots, write.boxed_local()));
+        self.throttle.add(group, slots, write);
         self.progress.advance(slots as u64);
         poller::yield_now().await;
         self.slice = Slice::begin();
         Ok(())
     }
 
-    /// Waits until at most `blocks` are in flight.
-    async fn wait_for(&mut self, blocks: usize) -> Result<(), Fault> {
-        while self.in_flight.iter().map(|(slots, _)| slots).sum::<usize>() > blocks {
-            self.in_flight.pop_front().expect("something is in flight").1.await?;
-        }
-        Ok(())
+    fn tally(&mut self, stream: Stream, tetris: &Tetris) {
+        let (tally, blocks) = (&mut self.areas.tally, tetris.identifiers.len() as u64);
+        *match stream {
+            Stream::Data => &mut tally.data,
+            Stream::Metadata => &mut tally.metadata,
+            Stream::Cold => &mut tally.moved,
+        } += blocks;
+        tally.metadata += tetris.slots() as u64 - blocks;
+        tally.parity += 2 * u64::from(tetris.stripes);
     }
 }

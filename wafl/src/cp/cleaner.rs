@@ -1,6 +1,6 @@
 //! The just-in-time cleaner (*Free blocks* §3.3.1).
 //!
-//! It runs inside a CP, when free AAs run short, and moves the live blocks out of the emptiest
+//! It runs inside a CP, when free AAs run short or the pool is idle, and moves the live blocks out of the emptiest
 //! ones. It never frees an AA itself: one becomes free when its last live block does. So a block
 //! that cannot be verified or accounted for simply keeps its AA.
 
@@ -13,7 +13,7 @@ use raid::{AaNumber, Pvbn};
 use super::Metadata;
 use super::flexvol::Move;
 use super::space_map::{BITS_PER_PAGE, bit_of};
-use crate::alloc::{Reserve, Stream, Writer};
+use crate::alloc::{AllocationAreas, Reserve, Stream, Writer};
 use crate::error::Fault;
 use crate::format::{Identifier, Owner, VolumeId};
 use crate::store::Store;
@@ -24,64 +24,93 @@ const READ_GAP: u64 = 8;
 const GENERATIONS_MOVED: u64 = 8;
 
 pub struct Cleaner<'a> {
-    pub metadata: &'a mut Metadata,
-    pub writer: &'a mut Writer,
-    pub moves: BTreeMap<VolumeId, Vec<Move>>,
+    metadata: &'a mut Metadata,
+    writer: &'a mut Writer,
+    moves: BTreeMap<VolumeId, Vec<Move>>,
 }
 
-impl Cleaner<'_> {
-    /// Cleans towards the reserve's target, and says how many of LUNs' blocks it moved. The bitmap
-    /// must be up to date. `overhead` is the most that the rest of this CP writes.
-    pub async fn run(
-        mut self,
-        reserve: &Reserve,
-        overhead: u64,
-        generation: u64,
-    ) -> Result<u64, Fault> {
-        let victims = self.choose(reserve, overhead, generation);
+#[derive(Clone, Copy)]
+pub struct Goal {
+    pub reserve: Reserve,
+    /// The most that the rest of this CP writes, and that a generation holds.
+    pub overhead: u64,
+    pub generation: u64,
+    /// Whether to go on, for about a generation's worth, once there is room enough.
+    pub ahead: bool,
+}
+
+pub fn most_moved(reserve: &Reserve, generation: u64) -> u64 {
+    (generation * GENERATIONS_MOVED).max(reserve.moved(reserve.largest_area))
+}
+
+/// An idle pool is cleaned until half of its unused space is in free AAs, but only where that wins
+/// as much as it moves: a block that is left alone may yet die where it is.
+pub fn is_worth_cleaning_ahead(areas: &AllocationAreas) -> bool {
+    let unused: u64 = areas.groups().iter().map(|group| group.unused).sum();
+    areas.room() < unused / 2 && areas.next_victim().is_some_and(|(live, size)| live <= size / 2)
+}
+
+impl<'a> Cleaner<'a> {
+    pub fn new(metadata: &'a mut Metadata, writer: &'a mut Writer) -> Cleaner<'a> {
+        Cleaner { metadata, writer, moves: BTreeMap::new() }
+    }
+
+    /// The AAs' counts must be up to date.
+    pub async fn run(mut self, goal: Goal) -> Result<(), Fault> {
+        let victims = self.choose(goal).await?;
         if !victims.is_empty() {
             tracing::debug!(areas = victims.len(), "the cleaner begins");
         }
+        if goal.ahead {
+            tracing::debug!("the cleaner works ahead");
+        }
+        self.metadata.space.fold(self.writer, &victims).await?;
         for area in victims {
             self.clean(area).await?;
         }
-        let mut moved = 0;
         for (volume, moves) in self.moves {
-            moved += moves.len() as u64;
-            self.metadata
-                .touch(volume)
-                .expect("it was there when read")
-                .apply_moves(self.writer, moves)
-                .await?;
+            let volume = self.metadata.touch(volume).expect("it was there when read");
+            volume.apply_moves(self.writer, moves).await?;
         }
-        Ok(moved)
+        Ok(())
     }
 
-    fn choose(&mut self, reserve: &Reserve, overhead: u64, generation: u64) -> Vec<AaNumber> {
-        let writer = &mut *self.writer;
+    /// It takes only as many as the room that there is now can hold.
+    async fn choose(&mut self, goal: Goal) -> Result<Vec<AaNumber>, Fault> {
+        let (Goal { reserve, overhead, generation, .. }, writer) = (goal, &mut *self.writer);
         let kept = reserve.whole_areas(overhead.saturating_sub(writer.remainder(Stream::Metadata)));
         let room = writer.areas.room().saturating_sub(kept);
-        let most = (generation * GENERATIONS_MOVED).max(reserve.moved(reserve.largest_area));
-        let mut budget = (room + writer.remainder(Stream::Cold)).min(most);
-        let geometry = writer.store.array.geometry();
+        let budget = (room + writer.remainder(Stream::Cold)).min(most_moved(&reserve, generation));
+        let (geometry, target) =
+            (writer.store.array.geometry(), reserve.target(overhead, generation));
         writer.areas.rescore(geometry);
         let mut projected = room + writer.areas.emptied(geometry);
-        let mut victims = Vec::new();
-        while projected < reserve.target(overhead, generation) {
+        let (mut victims, mut spent) = (Vec::new(), 0);
+        loop {
+            let needed = projected < target + reserve.spread;
+            if !needed
+                && !(goal.ahead && spent < generation && is_worth_cleaning_ahead(&writer.areas))
+            {
+                break;
+            }
             let worth_it = |live: u64, size: u64| {
                 let cost = reserve.moved(live);
-                let fits = cost < size && cost <= budget;
+                let fits = cost < size && spent + cost <= budget;
                 if fits {
-                    (budget, projected) = (budget - cost, projected + size - cost);
+                    (spent, projected) = (spent + cost, projected + size - cost);
                 }
                 fits
             };
-            let Some(area) = writer.areas.take_victim(worth_it) else { break };
-            victims.push(area);
+            match writer.areas.take_victim(worth_it) {
+                Some(area) => victims.push(area),
+                None if writer.areas.survey(&writer.store).await? => {}
+                None => break,
+            }
         }
+        writer.plenty += spent;
         let live = victims.iter().map(|area| writer.areas.record(*area).live.get() as usize).sum();
         writer.expect(Stream::Cold, live);
-        victims
+        Ok(victims)
     }
 
     async fn clean(&mut self, number: AaNumber) -> Result<(), Fault> {

@@ -1,4 +1,4 @@
-//! The steps of a consistency point, and the task that runs one after another.
+//! The steps of a consistency point.
 
 use std::collections::BTreeMap;
 use std::rc::Rc;
@@ -6,10 +6,12 @@ use std::rc::Rc;
 use zerocopy::IntoBytes;
 
 use super::changes::Administration;
-use super::cleaner::Cleaner;
+use super::chores::Chores;
+use super::cleaner::{Cleaner, Goal, most_moved};
+use super::free_log::MOST_WAITING;
 use super::lun_tree::TreeUpdate;
-use super::{Metadata, Task};
-use crate::alloc::{Stream, Writer};
+use super::{FlexVol, Metadata, Task};
+use crate::alloc::{Reserve, Stream, Writer};
 use crate::error::{Error, Fault};
 use crate::format::{BlockPointer, LunId};
 use crate::home::Home;
@@ -20,12 +22,16 @@ use crate::write::Space;
 const REAPED: usize = 1024;
 
 pub struct ConsistencyPoint {
-    pub(super) home: Rc<Home>,
+    pub home: Rc<Home>,
     pub(super) metadata: Metadata,
     pub(super) writer: Writer,
     /// For each LUN that this CP has written, the new pointers to its L1s.
     pub(super) l1s: BTreeMap<LunId, Vec<(u64, BlockPointer)>>,
-    /// Blocks written for each block admitted, lately.
+    pub(super) chores: Chores,
+    reserve: Reserve,
+    /// No CP has run since the start.
+    first: bool,
+    /// Blocks written for each block admitted, lately, but for the cleaner's.
     amplification: f64,
 }
 
@@ -44,64 +50,57 @@ impl ConsistencyPoint {
             let tree = metadata.lun(&writer.store, id).await?.tree;
             metadata.changed.trees.insert(id, tree);
         }
-        let mut this =
-            ConsistencyPoint { home, metadata, writer, l1s: BTreeMap::new(), amplification: 1.25 };
+        let ((l1s, chores), reserve) =
+            (Default::default(), Reserve::new(writer.store.array.geometry()));
+        let mut this = ConsistencyPoint {
+            home,
+            metadata,
+            writer,
+            l1s,
+            chores,
+            reserve,
+            first: true,
+            amplification: 1.25,
+        };
         this.publish(0).await;
         Ok(this)
     }
 
-    /// Runs CPs as they fall due, until the pool faults or closes.
-    pub async fn serve(mut self) {
-        while self.home.fault().is_none() {
-            self.home.schedule.due().await;
-            self.run().await;
-        }
-        for (_, answer) in self.home.schedule.begin() {
-            drop(answer.send(Err(self.home.fault().unwrap_or(Fault::Closed).into())));
-        }
-    }
-
     /// Runs one CP. If it fails, the pool stops writing, and the drives keep the last one and the log.
-    pub async fn run(&mut self) {
+    /// With `ahead`, the cleaner does more than it must.
+    pub async fn run(&mut self, ahead: bool) {
         let (tasks, answers): (Vec<Task>, Vec<_>) = self.home.schedule.begin().into_iter().unzip();
-        let outcomes = self.take(tasks).await.unwrap_or_else(|fault| {
+        let outcomes = self.take(tasks, ahead).await.unwrap_or_else(|fault| {
             let fault = self.home.stop(fault);
             answers.iter().map(|_| Err(fault.into())).collect()
         });
         answers.into_iter().zip(outcomes).for_each(|(answer, outcome)| drop(answer.send(outcome)));
-        for volume in self.metadata.volumes.values_mut().filter(|_| self.home.fault().is_none()) {
-            if let Err(damaged) = volume.refill_if_low(&self.writer.store).await {
-                self.home.stop(damaged.into());
-            }
-        }
     }
 
-    async fn take(&mut self, tasks: Vec<Task>) -> Result<Vec<Result<(), Error>>, Fault> {
+    async fn take(
+        &mut self,
+        tasks: Vec<Task>,
+        ahead: bool,
+    ) -> Result<Vec<Result<(), Error>>, Fault> {
         let home = self.home.clone();
         home.fault().map_or(Ok(()), Err)?;
         let began = poller::now();
         home.admission.fenced.set(tasks.iter().any(Task::needs_fence));
         let (luns, admitted) = home.freeze();
-        self.metadata.bury_volumes(&mut self.writer).await?;
         let (last_commit, log) = home.log.switch_halves();
-        home.progress.begin((admitted as f64 * self.amplification) as u64);
-        let memory = home.shared.engine.memory_share() as usize;
-        (self.writer.window, self.writer.spill_at) = (memory / 8, home.spill_at() as usize);
-        self.writer.cp += 1;
+        let (reserve, before) = (self.prepare(admitted), self.writer.areas.tally);
         tracing::debug!(cp = self.writer.cp, admitted, "a consistency point begins");
 
+        self.metadata.space.fold_emptied(&mut self.writer, std::mem::take(&mut self.first)).await?;
+        self.metadata.bury_volumes(&mut self.writer).await?;
         self.write_luns(luns).await?;
-        let outcomes = self.administer(tasks).await?;
+        let outcomes = self.administer(tasks, &reserve).await?;
         self.drop_references().await?;
         let promised = self.metadata.promised(&self.writer.store, None).await?;
-        self.metadata.space.settle(&mut self.writer, true).await?;
-        let overhead = self.overhead();
-        let cleaner = Cleaner {
-            metadata: &mut self.metadata,
-            writer: &mut self.writer,
-            moves: BTreeMap::new(),
-        };
-        let moved = cleaner.run(&home.reserve, overhead, home.generation_limit()).await?;
+        self.metadata.space.settle(&mut self.writer).await?;
+        let goal =
+            Goal { reserve, overhead: self.overhead(), generation: home.generation_limit(), ahead };
+        Cleaner::new(&mut self.metadata, &mut self.writer).run(goal).await?;
         let superblock = self.metadata.flush(&mut self.writer, log).await?;
         self.writer.drain().await?;
         // The next CP reuses this half of the log, so no write to it may still be in flight.
@@ -109,13 +108,35 @@ impl ConsistencyPoint {
         self.writer.store.array.commit_root(self.writer.cp, superblock.as_bytes()).await?;
         self.publish(promised).await;
 
-        let written = home.progress.end();
+        let (written, moved) = (home.progress.end(), self.writer.areas.tally.moved - before.moved);
         if admitted * 4 > home.generation_limit() {
-            self.amplification = (self.amplification + written as f64 / admitted as f64) / 2.0;
+            let amplification = (written - moved) as f64 / admitted as f64;
+            self.amplification = self.amplification.midpoint(amplification);
         }
         tracing::debug!(cp = self.writer.cp, written, moved, "a consistency point ends");
         home.count_cp(poller::now() - began, written, moved);
         Ok(outcomes)
+    }
+
+    /// Takes in any new RAID group, sets the CP's limits, and says how much it expects to write.
+    fn prepare(&mut self, admitted: u64) -> Reserve {
+        let (home, store) = (&self.home, self.writer.store.clone());
+        let geometry = store.array.geometry();
+        self.writer.areas.grow(&store, geometry);
+        self.reserve = Reserve::new(geometry);
+        let memory = home.shared.engine.memory_share() as usize;
+        (self.writer.window, self.writer.spill_at) = (memory / 8, home.spill_at() as usize);
+        self.writer.plenty = self.reserve.target(self.overhead(), home.generation_limit());
+        self.writer.cp += 1;
+        let (own, areas) = ((admitted as f64 * self.amplification) as u64, &self.writer.areas);
+        let short = (self.writer.plenty + own).saturating_sub(areas.room());
+        let moves = areas.next_victim().and_then(|(live, size)| {
+            Some(short.div_ceil((size > live).then_some(size - live)?) * live)
+        });
+        home.progress.begin(
+            own + moves.unwrap_or(0).min(most_moved(&self.reserve, home.generation_limit())),
+        );
+        self.reserve
     }
 
     async fn write_luns(&mut self, luns: Vec<LunId>) -> Result<(), Fault> {
@@ -138,15 +159,18 @@ impl ConsistencyPoint {
         Ok(())
     }
 
-    async fn administer(&mut self, tasks: Vec<Task>) -> Result<Vec<Result<(), Error>>, Fault> {
+    async fn administer(
+        &mut self,
+        tasks: Vec<Task>,
+        reserve: &Reserve,
+    ) -> Result<Vec<Result<(), Error>>, Fault> {
         if self.metadata.catalog.scrub_due == 0 {
             self.metadata.catalog.scrub_due = poller::wall_clock().as_secs() + SCRUB_INTERVAL;
             self.metadata.changed.catalog = true;
         }
         let mut outcomes = Vec::new();
         for task in tasks {
-            let (metadata, writer, reserve) =
-                (&mut self.metadata, &mut self.writer, &self.home.reserve);
+            let (metadata, writer) = (&mut self.metadata, &mut self.writer);
             match (Administration { metadata, writer, reserve }).perform(task).await {
                 Err(Error::Faulted(fault)) => return Err(fault),
                 outcome => outcomes.push(outcome),
@@ -171,11 +195,19 @@ impl ConsistencyPoint {
                 volume.apply_references(&mut self.writer).await?;
             }
         }
+        let waiting = |volume: &FlexVol| volume.frees.waiting();
+        while let Some(excess @ 1..) =
+            volumes.values().map(waiting).sum::<u64>().checked_sub(MOST_WAITING)
+        {
+            let volume = volumes.values_mut().max_by_key(|it| waiting(it)).expect("some wait");
+            changed.volumes.insert(volume.id);
+            volume.fold_down_to(&mut self.writer, waiting(volume).saturating_sub(excess)).await?;
+        }
         Ok(())
     }
 
     fn overhead(&self) -> u64 {
-        self.home.reserve.overhead(
+        self.reserve.overhead(
             self.metadata.blocks(),
             self.metadata.volumes.len() as u64,
             self.home.spill_at(),
@@ -185,6 +217,7 @@ impl ConsistencyPoint {
     /// What admission needs to know of the tree that is being published.
     pub(super) fn space(&self, promised: u64) -> Space {
         Space {
+            reserve: self.reserve,
             promised,
             live: self.writer.areas.live(),
             room: self.writer.areas.room(),

@@ -12,7 +12,9 @@ use rustc_hash::FxHashMap;
 use zerocopy::little_endian::U16;
 
 use super::Metafile;
-use crate::alloc::{AA_VVBNS, Hbps, Stream, Writer};
+use super::free_log::FreeLog;
+use super::references::Reference;
+use crate::alloc::{AA_VVBNS, Hbps, Mechanism, Stream, Writer};
 use crate::cache::{Class, PageKey, Space, VolumeAttributes};
 use crate::error::{Damaged, Fault};
 use crate::format::{
@@ -43,13 +45,15 @@ pub struct FlexVol {
     pub scores: Metafile,
     /// A stack of references that are waiting to be dropped.
     pub reap: Metafile,
+    pub frees: FreeLog,
     /// Its trees are those of the last CP until [`FlexVol::flush`].
     pub record: VolumeRecord,
-    /// Filled on first use.
+    /// Filled after the first CP that allocates. Until then, AAs come from the end of `top`.
     hbps: Option<Box<Hbps>>,
+    top: Vec<u32>,
     cursor: Cursor,
-    /// This CP's changes of count: a VVBN times two, plus one for a gain.
-    changes: Vec<u64>,
+    /// This CP's changes of count.
+    changes: Vec<Reference>,
     /// Their sums for indirect blocks, which are asked after before they are applied.
     indirect_changes: FxHashMap<Vvbn, i64>,
 }
@@ -62,11 +66,11 @@ pub struct Move {
     pub to: Pvbn,
 }
 
-fn container_page(vvbn: Vvbn) -> u64 {
+pub(super) fn container_page(vvbn: Vvbn) -> u64 {
     ContainerEntry::place(vvbn.0).0
 }
 
-fn entry_in(page: &mut [u8; PAGE_SIZE], vvbn: Vvbn) -> &mut ContainerEntry {
+pub(super) fn entry_in(page: &mut [u8; PAGE_SIZE], vvbn: Vvbn) -> &mut ContainerEntry {
     &mut ContainerEntry::all_mut(page)[ContainerEntry::place(vvbn.0).1]
 }
 
@@ -78,6 +82,8 @@ impl FlexVol {
             container: Metafile::container(id, space, record.container),
             scores: Metafile::new(id, FileKind::Scores, record.scores),
             reap: Metafile::new(id, FileKind::Reap, record.reap),
+            frees: FreeLog::new(id, record.frees),
+            top: record.top.iter().rev().map(|area| area.get()).collect(),
             record,
             hbps: None,
             cursor: Cursor::default(),
@@ -92,7 +98,11 @@ impl FlexVol {
     }
 
     pub fn metafile_blocks(&self) -> u64 {
-        [&self.container, &self.scores, &self.reap].map(|file| file.tree.root.fill()).iter().sum()
+        self.files().iter().map(|file| file.tree.root.fill()).sum()
+    }
+
+    pub fn files(&self) -> [&Metafile; 4] {
+        [&self.container, &self.scores, &self.reap, &self.frees.file]
     }
 
     /// Writes a block of a LUN, with one reference. `fill` counts the data blocks that it stands for.
@@ -127,7 +137,8 @@ impl FlexVol {
         self.container.spill(writer).await?;
         if self.cursor.pages.is_empty() {
             self.count_taken(writer).await?;
-            self.cursor.area = self.pick_area(&writer.store).await?;
+            self.cursor.area = self.pick_area(writer).await?;
+            self.fold(writer, self.cursor.area).await?;
             let first = u64::from(self.cursor.area) * PAGES_PER_AA;
             self.cursor.pages = first..first + PAGES_PER_AA;
         }
@@ -143,23 +154,45 @@ impl FlexVol {
     }
 
     /// The VVBN space grows so that it is never more than half used.
-    async fn pick_area(&mut self, store: &Store) -> Result<u32, Damaged> {
+    async fn pick_area(&mut self, writer: &mut Writer) -> Result<u32, Damaged> {
         let areas = self.record.areas.get();
         if self.record.used.get() * 2 >= areas * u64::from(AA_VVBNS) {
             self.record.areas += 1;
-            self.hbps.iter_mut().for_each(|hbps| hbps.add(areas as u32, AA_VVBNS));
+            match &mut self.hbps {
+                Some(hbps) => hbps.add(areas as u32, AA_VVBNS),
+                None => self.top.push(areas as u32),
+            }
         }
         loop {
-            match self.hbps.as_ref().and_then(|hbps| hbps.pick()) {
-                Some(area) => return Ok(area),
-                None => self.refill(store).await?,
+            let area = match &self.hbps {
+                _ if writer.areas.without == Some(Mechanism::Hbps) => {
+                    Some((poller::random() % self.record.areas.get()) as u32)
+                }
+                Some(hbps) => hbps.pick(),
+                None => self.top.pop().filter(|area| u64::from(*area) < self.record.areas.get()),
+            };
+            let Some(area) = area else {
+                self.refill(&writer.store).await?;
+                continue;
+            };
+            let used: U16 = self.scores.record(&writer.store, area.into()).await?;
+            let free = AA_VVBNS - u32::from(used.get());
+            // The best AA is about half free at the least, but the TopAA is only a hint.
+            if free >= AA_VVBNS / 4 || writer.areas.without == Some(Mechanism::Hbps) {
+                let space = self.record.areas.get() * u64::from(AA_VVBNS);
+                writer.areas.tally.picked.add(free.into(), AA_VVBNS.into());
+                writer.areas.tally.picked_from.add(space - self.record.used.get(), space);
+
+                return Ok(area);
             }
+            assert!(self.hbps.is_none(), "HBPS picked an AA that is nearly full");
         }
     }
 
     /// Refills the HBPS between CPs, so that a CP seldom has to.
     pub async fn refill_if_low(&mut self, store: &Store) -> Result<(), Damaged> {
-        if self.hbps.as_ref().is_some_and(|hbps| hbps.runs_low()) {
+        let allocates = self.cursor.pages.end > 0;
+        if self.hbps.as_ref().map_or(allocates, |hbps| hbps.runs_low()) {
             self.refill(store).await
         } else {
             Ok(())
@@ -174,12 +207,17 @@ impl FlexVol {
         Ok(())
     }
 
-    async fn count_taken(&mut self, writer: &mut Writer) -> Result<(), Damaged> {
+    pub(super) async fn count_taken(&mut self, writer: &mut Writer) -> Result<(), Damaged> {
         let taken = std::mem::take(&mut self.cursor.taken);
         if taken == 0 { Ok(()) } else { self.count(writer, self.cursor.area, taken).await }
     }
 
-    async fn count(&mut self, writer: &mut Writer, area: u32, change: i32) -> Result<(), Damaged> {
+    pub(super) async fn count(
+        &mut self,
+        writer: &mut Writer,
+        area: u32,
+        change: i32,
+    ) -> Result<(), Damaged> {
         let used: &mut U16 = self.scores.record_mut(writer, area.into()).await?;
         let old = u32::from(used.get());
         let new = old
@@ -189,14 +227,16 @@ impl FlexVol {
         used.set(new as u16);
         self.record.used =
             self.record.used.get().checked_add_signed(change.into()).expect("so is the sum").into();
+        let began = poller::now();
         self.hbps.iter_mut().for_each(|hbps| hbps.update(area, AA_VVBNS - old, AA_VVBNS - new));
+        writer.areas.tally.cache_time += poller::now() - began;
         Ok(())
     }
 
     /// Notes one more parent, or one fewer, for a block at `level`.
     pub fn reference(&mut self, pointer: &BlockPointer, level: u8, gain: bool) {
         if pointer.is_block() {
-            self.changes.push(pointer.vvbn().0 << 1 | u64::from(gain));
+            self.changes.push(Reference::new(pointer.vvbn(), gain));
             if level > 0 {
                 *self.indirect_changes.entry(pointer.vvbn()).or_default() +=
                     if gain { 1 } else { -1 };
@@ -230,44 +270,9 @@ impl FlexVol {
         Ok(entry.references() as i64 + self.indirect_changes.get(&pointer.vvbn()).unwrap_or(&0) > 1)
     }
 
-    /// Applies this CP's changes of count, and frees the blocks that are left with no parent. No
-    /// VVBN is allocated after this, so none is used twice in one CP.
-    pub async fn apply_references(&mut self, writer: &mut Writer) -> Result<(), Fault> {
-        self.count_taken(writer).await?;
+    pub(super) fn take_references(&mut self) -> Vec<Reference> {
         self.indirect_changes = FxHashMap::default();
-        let mut changes = std::mem::take(&mut self.changes);
-        let page_of = |change: &u64| container_page(Vvbn(change >> 1));
-        super::sort(&mut changes, page_of, &mut writer.slice).await;
-        let mut freed: Vec<(u32, i32)> = Vec::new();
-        let apply = |writer: &mut Writer, page: &mut [u8; PAGE_SIZE], changes: &[u64]| {
-            // Gains go first, so that a count reaches zero only if it ends there.
-            for gain in [1, 0] {
-                for vvbn in changes
-                    .iter()
-                    .filter(|change| *change & 1 == gain)
-                    .map(|change| Vvbn(change >> 1))
-                {
-                    let entry = entry_in(page, vvbn);
-                    let pvbn = entry
-                        .pvbn()
-                        .unwrap_or_else(|| panic!("{vvbn:?} is free, but had a parent"));
-                    *entry = ContainerEntry::new(pvbn, entry.references() + 2 * gain - 1);
-                    if entry.references() == 0 {
-                        writer.freed.push(pvbn);
-                        let area = (vvbn.0 / u64::from(AA_VVBNS)) as u32;
-                        match freed.last_mut() {
-                            Some((last, count)) if *last == area => *count += 1,
-                            _ => freed.push((area, 1)),
-                        }
-                    }
-                }
-            }
-        };
-        self.container.update(writer, (&changes, true), page_of, apply).await?;
-        for (area, count) in freed {
-            self.count(writer, area, -count).await?;
-        }
-        Ok(())
+        std::mem::take(&mut self.changes)
     }
 
     /// Points the container map at the cleaner's copies. A copy of a block that the map does not
@@ -300,7 +305,10 @@ impl FlexVol {
             file.flush(writer).await?;
         }
         (self.record.container, self.record.scores) = (self.container.tree, self.scores.tree);
-        self.record.reap = self.reap.tree;
+        self.frees.store(writer).await?;
+        (self.record.reap, self.record.frees) = (self.reap.tree, self.frees.record());
+        let best = self.hbps.iter().flat_map(|hbps| hbps.listed());
+        self.record.top.iter_mut().zip(best).for_each(|(slot, area)| slot.set(*area));
         Ok(())
     }
 }

@@ -55,12 +55,12 @@ impl Metadata {
         let mut volumes = BTreeMap::new();
         for &id in catalog.volumes.keys() {
             let record = volume_file.record(store, id.0.into()).await?;
-            volumes.insert(id, FlexVol::new(id, store.cache.new_space(), record));
+            let mut volume = FlexVol::new(id, store.cache.new_space(), record);
+            volume.frees.replay(store).await?;
+            volumes.insert(id, volume);
         }
-        let (bitmap, areas) =
-            (file(FileKind::Bitmap, superblock.bitmap), file(FileKind::Areas, superblock.areas));
         Ok(Metadata {
-            space: SpaceMap { bitmap, areas },
+            space: SpaceMap::load(store, superblock).await?,
             catalog,
             volumes,
             changed: Changed::default(),
@@ -79,13 +79,14 @@ impl Metadata {
     }
 
     /// The pool's own metafiles.
-    pub fn files(&self) -> [&Metafile; 5] {
+    pub fn files(&self) -> [&Metafile; 6] {
         [
             &self.space.bitmap,
             &self.space.areas,
             &self.volume_file,
             &self.lun_file,
             &self.catalog_file,
+            &self.space.frees.file,
         ]
     }
 
@@ -123,6 +124,8 @@ impl Metadata {
             FileKind::Volumes => &mut self.volume_file,
             FileKind::Luns => &mut self.lun_file,
             FileKind::Catalog => &mut self.catalog_file,
+            FileKind::Frees if volume == POOL => &mut self.space.frees.file,
+            FileKind::Frees => &mut self.touch(volume)?.frees.file,
             FileKind::Container => &mut self.touch(volume)?.container,
             FileKind::Scores => &mut self.touch(volume)?.scores,
             FileKind::Reap => &mut self.touch(volume)?.reap,
@@ -162,16 +165,21 @@ impl Metadata {
             file.flush(writer).await?;
         }
         self.space.flush(writer).await?;
-        let [bitmap, areas, volumes, luns, catalog] = self.files().map(|file| file.tree);
-        Ok(Superblock {
+        let [bitmap, areas, volumes, luns, catalog, _] = self.files().map(|file| file.tree);
+        let (catalog_bytes, frees) = (self.catalog_bytes.into(), self.space.frees.record());
+        let mut superblock = Superblock {
             bitmap,
             areas,
             volumes,
             luns,
             catalog,
-            catalog_bytes: self.catalog_bytes.into(),
+            catalog_bytes,
             log,
-        })
+            frees,
+            ..Superblock::default()
+        };
+        writer.areas.summarise(&mut superblock);
+        Ok(superblock)
     }
 
     /// Dirties only the blocks whose text has changed.

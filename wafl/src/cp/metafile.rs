@@ -51,6 +51,10 @@ impl Metafile {
         self.dirty.len()
     }
 
+    pub fn is_dirty(&self, index: u64) -> bool {
+        self.dirty.contains_key(&(0, index))
+    }
+
     /// The pages of a container map that were written since the last call, oldest first.
     pub fn take_written(&mut self) -> Vec<(u64, BlockPointer)> {
         self.slc.as_mut().map(|(_, written)| std::mem::take(written)).unwrap_or_default()
@@ -154,7 +158,7 @@ impl Metafile {
         writer: &mut Writer,
         index: u64,
     ) -> Result<&mut [u8; PAGE_SIZE], Damaged> {
-        if !self.dirty.contains_key(&(0, index)) {
+        if !self.is_dirty(index) {
             Box::pin(self.make_dirty(writer, 0, index)).await?;
         }
         Ok(self.dirty.get_mut(&(0, index)).expect("it was made dirty").make_mut())
@@ -224,6 +228,9 @@ impl Metafile {
         let mut nodes: Vec<(u8, u64)> = self.dirty.keys().copied().collect();
         nodes.sort_unstable();
         writer.expect(Stream::Metadata, nodes.len());
+        if !sparse || (self.kind, self.volume) == (FileKind::Frees, VolumeId(0)) {
+            writer.areas.tally.space_map += nodes.len() as u64;
+        }
         for (level, index) in nodes {
             let page = self.dirty.remove(&(level, index)).expect("it was listed");
             let pointer = if sparse && page.is_zero() {

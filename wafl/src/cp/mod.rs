@@ -1,23 +1,29 @@
 //! Consistency points (*WAFL* §3.5): the one task that changes what is on the drives.
 
+mod ballast;
 mod changes;
+mod chores;
 mod cleaner;
 mod consistency_point;
 mod flexvol;
+mod free_log;
 mod guarantee;
 mod lun_tree;
 mod metadata;
 mod metafile;
 mod publish;
 mod reap;
+mod references;
 mod schedule;
 mod space_map;
 
 use poller::Slice;
 
+pub use ballast::Ballast;
 pub use changes::{MAX_LUN_BYTES, Task};
 pub use consistency_point::ConsistencyPoint;
 pub use flexvol::FlexVol;
+pub use free_log::Delayed;
 pub use metadata::Metadata;
 pub use metafile::Metafile;
 pub use schedule::{Progress, Schedule};

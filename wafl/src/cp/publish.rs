@@ -61,7 +61,8 @@ impl ConsistencyPoint {
                 self.writer.slice.pause().await;
             }
         }
-        self.writer.areas.publish(&store);
+        self.writer.areas.publish(&store, self.metadata.space.areas.tree);
+        self.home.note_allocation(&self.writer.areas);
         let space = self.space(promised);
         self.home.admission.published(space);
         if space.reaping {

@@ -41,11 +41,21 @@ impl Schedule {
         self.want();
     }
 
-    pub async fn due(&self) {
-        self.signal.until(|| self.wanted.get() || self.dirty_since.get().is_some()).await;
-        if let Some(since) = self.dirty_since.get() {
-            let left = (since + LONGEST_WAIT).saturating_sub(poller::now());
-            poller::timeout(left, self.signal.until(|| self.wanted.get())).await;
+    /// Waits until a CP is due, or for `patience`, and says which.
+    pub async fn due(&self, patience: Option<Duration>) -> bool {
+        let give_up = patience.map(|patience| poller::now() + patience);
+        loop {
+            let (since, now) = (self.dirty_since.get(), poller::now());
+            let due = since.map(|since| since + LONGEST_WAIT);
+            if self.wanted.get() || due.is_some_and(|due| due <= now) {
+                return true;
+            }
+            let news = self.signal.until(|| self.wanted.get() || self.dirty_since.get() != since);
+            match due.into_iter().chain(give_up).min() {
+                None => news.await,
+                Some(end) if end <= now => return false,
+                Some(end) => drop(poller::timeout(end - now, news).await),
+            }
         }
     }
 

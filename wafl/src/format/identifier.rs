@@ -18,12 +18,13 @@ pub enum FileKind {
     Container = 7,
     Scores = 8,
     Reap = 9,
+    Frees = 10,
 }
 
 impl FileKind {
-    const ALL: [FileKind; 8] = {
+    const ALL: [FileKind; 9] = {
         use FileKind::*;
-        [Bitmap, Areas, Volumes, Luns, Catalog, Container, Scores, Reap]
+        [Bitmap, Areas, Volumes, Luns, Catalog, Container, Scores, Reap, Frees]
     };
 }
 

@@ -7,8 +7,8 @@ mod records;
 pub use identifier::{FileKind, Identifier, IdentifierBlock, Owner};
 pub use pointer::{BlockPointer, FANOUT, FANOUT_BITS, Fbn, Tree, Vvbn, pointers, pointers_mut};
 pub use records::{
-    AreaRecord, ContainerEntry, LogPosition, LunId, LunRecord, ReapEntry, Record, Superblock,
-    VolumeId, VolumeRecord,
+    AreaRecord, ContainerEntry, FreeEntry, FreesRecord, LogPosition, LunId, LunRecord, ReapEntry,
+    Record, Superblock, TopAa, VolumeId, VolumeRecord,
 };
 
 /// The size of a block, for sums on offsets.

@@ -1,7 +1,7 @@
 //! The superblock, and the fixed-size records that metafiles hold.
 
 use poller::PAGE_SIZE;
-use raid::Pvbn;
+use raid::{AaNumber, Pvbn};
 use serde::{Deserialize, Serialize};
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
@@ -60,7 +60,62 @@ record! { 32,
     }, LogPosition
 }
 
-record! { 240,
+record! { 48,
+    /// A log of frees, and its length in entries.
+    pub struct FreesRecord {
+        pub tree: Tree,
+        pub len: U64,
+    }, FreesRecord
+}
+
+record! { 8,
+    /// A block or VVBN that is free, by its AA and its offset there; or else the news that all
+    /// earlier entries for the AA have been folded.
+    pub struct FreeEntry {
+        area: U32,
+        offset: U32,
+    }, FreeEntry
+}
+
+impl FreeEntry {
+    pub fn new(area: u32, offset: u32) -> FreeEntry {
+        FreeEntry { area: area.into(), offset: offset.into() }
+    }
+
+    pub fn folded(area: u32) -> FreeEntry {
+        FreeEntry::new(area, u32::MAX)
+    }
+
+    pub fn area(self) -> u32 {
+        self.area.get()
+    }
+
+    pub fn offset(self) -> Option<u32> {
+        Some(self.offset.get()).filter(|offset| *offset != u32::MAX)
+    }
+}
+
+record! { 1024,
+    /// The AAs that the next CPs will want. It only says which records to read first, so a wrong
+    /// one can do no harm, and each CP makes a new one.
+    pub struct TopAa([[U32; 32]; 8]);, TopAa
+}
+
+impl TopAa {
+    pub const AREAS: usize = 256;
+
+    pub fn new(areas: impl Iterator<Item = AaNumber>) -> TopAa {
+        let mut top = TopAa::default();
+        top.0.as_flattened_mut().iter_mut().zip(areas).for_each(|(slot, area)| slot.set(area.0));
+        top
+    }
+
+    pub fn areas(&self) -> impl Iterator<Item = AaNumber> {
+        self.0.as_flattened().iter().map(|area| AaNumber(area.get()))
+    }
+}
+
+record! { 1328,
     /// The payload of a root.
     pub struct Superblock {
         pub bitmap: Tree,
@@ -70,6 +125,11 @@ record! { 240,
         pub catalog: Tree,
         pub catalog_bytes: U64,
         pub log: LogPosition,
+        pub frees: FreesRecord,
+        /// The blocks that are live, and all the blocks of the AAs that have any.
+        pub live: U64,
+        pub occupied: U64,
+        pub top: TopAa,
     }, Superblock
 }
 
@@ -84,7 +144,7 @@ record! { 16,
     }, AreaRecord
 }
 
-record! { 160,
+record! { 256,
     pub struct VolumeRecord {
         pub container: Tree,
         pub scores: Tree,
@@ -97,6 +157,10 @@ record! { 160,
         pub last_shared: U64,
         /// How many indirect blocks have been given up for lost.
         pub lost: U64,
+        pub frees: FreesRecord,
+        /// Its TopAA: some of its emptiest AAs, to fill until HBPS has read the scores.
+        pub top: [U32; 4],
+        pub reserved: [U64; 4],
     }, VolumeRecord
 }
 

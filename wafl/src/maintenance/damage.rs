@@ -54,7 +54,9 @@ impl Trouble {
     /// Takes in what a sweep of `area` found, and says how many live blocks are lost there.
     pub async fn note(&self, home: &Home, area: AaNumber, findings: &Findings) -> u64 {
         let (store, mut live) = (&*home.shared.store, 0);
-        for &pvbn in &findings.lost {
+        let (first, delayed) = (store.array.geometry().area(area).first, &home.delayed);
+        let dead = if findings.lost.is_empty() { Vec::new() } else { delayed.offsets(area.0) };
+        for &pvbn in findings.lost.iter().filter(|it| !dead.contains(&((it.0 - first.0) as u32))) {
             let (byte, bit) = bit_of(pvbn);
             let is_live = load(store, |loads| {
                 let pointer =

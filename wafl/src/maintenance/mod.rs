@@ -59,6 +59,8 @@ pub struct Maintenance {
     /// From the catalog: when the next scrub is due, and what the last one found.
     pub scrub_due: Cell<u64>,
     pub last_scrub: RefCell<Option<ScrubReport>>,
+    /// Whether the record of every AA has been read. A sweep needs them.
+    pub surveyed: Cell<bool>,
     /// What has been met since the last scrub ended.
     trouble: damage::Trouble,
     signal: Signal,
@@ -79,7 +81,9 @@ impl Maintenance {
 pub async fn serve(home: Rc<Home>) {
     while home.fault().is_none() {
         // Its only errors are the pool's faults, which are logged where they arise.
-        drop(work(&home).await);
+        if home.maintenance.surveyed.get() {
+            drop(work(&home).await);
+        }
         poller::timeout(TICK, home.maintenance.signal.next()).await;
     }
     home.maintenance.rebuild.set(None);
@@ -123,7 +127,7 @@ async fn rebuild(home: &Home) -> Result<(), Error> {
         let (mut next, mut lost) = (AaNumber(areas.start), 0);
         while next.0 < areas.end && poller::now() - began < CHECKPOINT {
             // An AA that has been opened since was written to the new drives in the first place.
-            if store.pin_area(next).is_some_and(|pin| pin.opened <= joined) {
+            if store.pin_area(next).is_some_and(|pin| pin.vouches_for(joined)) {
                 let findings =
                     sweep(store, next, Sweep::Rebuild, async || pace.rest().await).await?;
                 lost += home.maintenance.trouble.note(home, next, &findings).await;

@@ -27,25 +27,13 @@ impl Pace<'_> {
         if poller::now() - self.since >= BURST {
             // The turn that is running has our own work in it, so let it end first.
             poller::yield_now().await;
-            let (transfers, busy) = (self.transfers(), poller::load().busy);
+            let (transfers, busy) = (self.home.transfers(), poller::load().busy);
             poller::sleep(PROBE).await;
-            if self.transfers() != transfers || poller::load().busy - busy > PROBE / 10 {
+            if self.home.transfers() != transfers || poller::load().busy - busy > PROBE / 10 {
                 poller::sleep(REST).await;
             }
             self.since = poller::now();
         }
         self.home.fault().map_or(Ok(()), Err)
-    }
-
-    fn transfers(&self) -> u64 {
-        self.home
-            .shared
-            .store
-            .array
-            .status()
-            .drives
-            .iter()
-            .map(|drive| drive.reads + drive.writes)
-            .sum()
     }
 }

@@ -44,6 +44,7 @@ pub struct NvLog {
     in_flight: RefCell<VecDeque<(bool, Vec<Reply>)>>,
     durable: Cell<u64>,
     failed: Cell<bool>,
+    logged: Cell<[u64; 2]>,
     signal: Signal,
 }
 
@@ -66,6 +67,7 @@ impl NvLog {
             in_flight: RefCell::default(),
             durable: Cell::new(0),
             failed: Cell::new(false),
+            logged: Cell::default(),
             signal: Signal::default(),
         }
     }
@@ -77,6 +79,11 @@ impl NvLog {
     /// How full the current half is, from 0 to 1.
     pub fn fill(&self) -> f64 {
         self.used.get() as f64 / self.half() as f64
+    }
+
+    /// Blocks that it has been given, and blocks that it has written for them.
+    pub fn blocks_logged(&self) -> [u64; 2] {
+        self.logged.get()
     }
 
     pub fn is_gathering(&self) -> bool {
@@ -159,6 +166,9 @@ impl NvLog {
         assert!(blocks.len() <= MOST_BLOCKS);
         let checksums = blocks.iter().map(|block| block.checksum.into()).collect();
         let commit = Commit { header: self.place(records.len(), blocks.len()), records, checksums };
+        let [given, written] = self.logged.get();
+        let size = commit.places().len() * (1 + commit.rows());
+        self.logged.set([given + blocks.len() as u64, written + size as u64]);
         self.in_flight.borrow_mut().push_back((false, replies));
         self.progress.signal.notify();
         let log = self.clone();

@@ -77,9 +77,12 @@ impl IoBuffers {
             self.push(hit.page);
         } else {
             let mut pvbn = pointer.pvbn();
-            if !self.pin(store, pvbn, pointer.birth()) {
+            if !self.pin(store, pvbn, |pin| pin.vouches_for(pointer.birth())) {
                 let (current, cp) = translate()?;
-                pvbn = Some(current).filter(|pvbn| self.pin(store, *pvbn, cp)).ok_or(moved)?;
+                pvbn = self
+                    .pin(store, current, |pin| pin.opened <= cp)
+                    .then_some(current)
+                    .ok_or(moved)?;
             }
             let (checksum, after) = (pointer.checksum(), self.present.len());
             if self.missing.capacity() == 0 {
@@ -90,13 +93,12 @@ impl IoBuffers {
         Ok(())
     }
 
-    fn pin(&mut self, store: &Store, pvbn: Pvbn, cp: u64) -> bool {
-        if let Some(last) = self.pins.last()
-            && store.area_of(pvbn) == Some(last.area)
-        {
-            return last.opened <= cp;
+    fn pin(&mut self, store: &Store, pvbn: Pvbn, holds: impl Fn(&Pin) -> bool) -> bool {
+        let Some(area) = store.area_of(pvbn) else { return false };
+        match self.pins.last() {
+            Some(last) if last.area == area => holds(last),
+            _ => store.pin_area(area).filter(holds).map(|pin| self.pins.push(pin)).is_some(),
         }
-        store.pin(pvbn, cp).map(|pin| self.pins.push(pin)).is_some()
     }
 
     pub fn is_complete(&self) -> bool {

@@ -27,6 +27,7 @@ const QUOTA_GRACE: u64 = 1024;
 /// The pool's space as of the last CP, in blocks.
 #[derive(Clone, Copy, Default)]
 pub struct Space {
+    pub reserve: Reserve,
     pub live: u64,
     /// To reserved LUNs, beyond what they hold.
     pub promised: u64,
@@ -150,9 +151,9 @@ impl Home {
         if let Some(verdict) = self.judge_quota(demand) {
             return verdict;
         }
-        let (admission, reserve) = (&self.admission, &self.reserve);
+        let admission = &self.admission;
         let (space, open) = (admission.space(), admission.open.get());
-        let pending = admission.pending() + demand.blocks;
+        let (reserve, pending) = (&space.reserve, admission.pending() + demand.blocks);
 
         let limit = match demand.kind {
             Use::Write => reserve.size.saturating_sub(space.promised),
