@@ -5,10 +5,11 @@
 //! | [`initiator`] | Speaks NVMe/TCP and iSCSI to any target. |
 //! | [`load`] | Makes, paces, times and verifies requests. |
 //! | `rig` | Starts scratch targets on this machine, and cleans up after them. |
-//! | `any_target`, `read_paths`, `peers`, `soak`, `faults` | One subcommand each. |
+//! | `any_target`, `read_paths`, `peers`, `soak`, `faults`, `aging`, `snapshots` | One subcommand each. |
 //! | `report` | Tables and plots. |
 #![forbid(unsafe_code)]
 
+mod aging;
 mod any_target;
 mod faults;
 pub mod initiator;
@@ -18,8 +19,11 @@ mod peers;
 mod read_paths;
 mod report;
 mod rig;
+mod snapshots;
 mod soak;
 mod values;
+
+pub use aging::{Experiment, Simulator};
 
 /// What follows `stroop bench`.
 #[derive(Debug, clap::Subcommand)]
@@ -34,18 +38,27 @@ pub enum Command {
     Soak(soak::Args),
     /// Measure a restart, and reads with two drives gone and during their rebuild
     Faults(faults::Args),
+    /// Age pools, and compare each part of the allocator with its absence
+    Aging(aging::Args),
+    /// Time snapshots and clones, and measure what a thousand snapshots cost
+    Snapshots(snapshots::Args),
+    #[command(hide = true)]
+    FirstWrite(aging::FirstWrite),
     #[command(hide = true)]
     Launch(rig::Launch),
 }
 
 /// Makes the calling thread the client's core. Scratch servers are children of this very program.
-pub fn run(command: Command) -> anyhow::Result<()> {
+pub fn run(command: Command, simulator: Simulator) -> anyhow::Result<()> {
     match command {
         Command::Run(args) => any_target::run(args),
         Command::ReadPaths(args) => read_paths::run(args),
         Command::Peers(args) => peers::run(args),
         Command::Soak(args) => soak::run(args),
         Command::Faults(args) => faults::run(args),
+        Command::Aging(args) => aging::run(args, simulator),
+        Command::Snapshots(args) => snapshots::run(args),
+        Command::FirstWrite(write) => write.run(),
         Command::Launch(launch) => launch.exec(),
     }
 }

@@ -124,7 +124,7 @@ fn run(Arguments { dir, json, command }: Arguments) -> Result<()> {
         Command::Top => top::run(&client()?, output),
         Command::Check(check) => check.run(output),
         Command::Inspect(inspect) => inspect.run(output),
-        Command::Bench(command) => bench::run(command),
+        Command::Bench(command) => bench::run(command, sim::simulate),
         Command::Completions { shell } => manual::completions(shell),
         Command::ManPages { folder } => manual::pages(&folder),
     }

@@ -53,6 +53,8 @@ events! {
     PoolStopped "pools stopped by a third loss",
     ForcedOpen "opens by force",
     Replacement "drives replaced",
+    GroupAdded "RAID groups added",
+    GroupAbandoned "RAID groups that a crash kept from being added",
     SpareUsed "spares brought in",
     Rebuild "rebuilds finished",
     Scrub "scrubs finished",
@@ -75,6 +77,8 @@ events! {
     Registration "changes of persistent reservations",
     Cp "consistency points",
     Cleaning "cleanings",
+    CleaningAhead "cleanings of an idle pool",
+    Discard "discards",
     Replay "replays of a log that held something",
     LogDrives "seeds with log drives",
     DoubleLoss "copies read without two drives of each set",
@@ -188,6 +192,7 @@ fn hear(message: &str) {
             note(Event::Cp);
             doing = Doing { scrub: doing.scrub, ..Doing::default() };
         }
+        "the cleaner works ahead" => note(Event::CleaningAhead),
         "a drive has failed" => note(Event::DriveFailed),
         "a spare has taken over" => note(Event::SpareUsed),
         "a rebuild has ended" => note(Event::Rebuild),

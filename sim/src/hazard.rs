@@ -281,7 +281,7 @@ impl Saboteur {
     /// damage cannot add up beyond that.
     fn rot_stripes(&mut self, shelf: &Shelf, count: usize) {
         let roster = shelf.roster();
-        let Set { slots, stripes } = &roster.sets[self.dice.usize(..shelf.hardware.groups.len())];
+        let Set { slots, stripes } = &roster.sets[self.dice.usize(..roster.groups)];
         for _ in 0..skewed(&mut self.dice, 32) {
             // A pool fills from the front, and most are nearly empty.
             let span = if self.dice.bool() { stripes.end - stripes.start } else { 200 };

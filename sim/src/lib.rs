@@ -3,6 +3,7 @@
 //! [`run`] takes one seed through a [`Scenario`]: a [`workload`] on a pool in a simulated [`world`],
 //! with crashes and failing drives, judged by the [`oracle`]. `docs/simulator.md` is the manual.
 
+mod benchmark;
 pub mod census;
 mod hazard;
 pub mod oracle;
@@ -13,5 +14,6 @@ pub mod shelf;
 pub mod workload;
 pub mod world;
 
+pub use benchmark::simulate;
 pub use run::run;
 pub use scenario::Scenario;

@@ -35,6 +35,10 @@ pub struct Seat {
 #[derive(Clone, Debug)]
 pub struct Roster {
     pub sets: Vec<Set>,
+    /// How many of those are RAID groups. They come first.
+    pub groups: usize,
+    /// The drives and stripes of a group that may or may not have been added.
+    pub joining: Option<(Vec<usize>, Range<u64>)>,
     /// By slot.
     pub seats: Vec<Seat>,
     /// How many seats of a set may be out.
@@ -53,19 +57,26 @@ pub struct Roster {
     stale: BTreeSet<Uuid>,
 }
 
+impl Seat {
+    fn new(disk: usize) -> Seat {
+        Seat { disk, member: Uuid::nil(), whole: true, scrubbing: false }
+    }
+}
+
 pub fn name(position: usize) -> String {
     format!("/dev/nvme{position}n1")
 }
 
 impl Roster {
     /// Each slot holds the drive of the same number.
-    pub fn new(sets: Vec<Set>) -> Roster {
+    pub fn new(sets: Vec<Set>, groups: usize) -> Roster {
         let slots = 0..sets.last().map_or(0, |set| set.slots.end);
-        let seat = |disk| Seat { disk, member: Uuid::nil(), whole: true, scrubbing: false };
-        let (seats, plugged) = (slots.clone().map(seat).collect(), slots.collect());
+        let (seats, plugged) = (slots.clone().map(Seat::new).collect(), slots.collect());
         let (absent, loose, stale) = Default::default();
         Roster {
             sets,
+            groups,
+            joining: None,
             seats,
             tolerance: 2,
             honest: false,
@@ -148,12 +159,31 @@ impl Roster {
         self.stale.extend(missed.map(|seat| seat.member));
     }
 
+    fn add_group(&mut self, disks: Vec<usize>, stripes: Range<u64>) {
+        let (first, count) = (self.sets[self.groups - 1].slots.end, disks.len());
+        for Set { slots, .. } in &mut self.sets[self.groups..] {
+            *slots = slots.start + count..slots.end + count;
+        }
+        self.sets.insert(self.groups, Set { slots: first..first + count, stripes });
+        self.seats.splice(first..first, disks.into_iter().map(Seat::new));
+        self.groups += 1;
+        note(Event::GroupAdded);
+    }
+
     /// Learns from the pool's status, and checks it. No replacement may be under way.
     pub fn observe(&mut self, world: &World, status: &Status) {
         // What a faulted pool last wrote to its labels may yet take effect.
         if status.state == State::Faulted {
             return;
         }
+        match self.joining.take() {
+            Some((disks, stripes)) if status.drives.len() > self.seats.len() => {
+                self.add_group(disks, stripes)
+            }
+            Some(_) => note(Event::GroupAbandoned),
+            None => {}
+        }
+        assert_eq!(status.drives.len(), self.seats.len(), "a group came or went");
         for (slot, drive) in status.drives.iter().enumerate() {
             assert!(
                 !self.honest || drive.checksum_errors == 0,

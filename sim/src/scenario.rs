@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use poller::timers::Path;
+use raid::Medium;
 
 use crate::hazard::Hazard;
 use crate::shelf::Hardware;
@@ -83,6 +84,7 @@ fn hardware(dice: &mut Rng, cramped: bool) -> Hardware {
         groups: groups.collect(),
         log_drives: pick(dice, &[0, 0, 0, 0, 3, 4]),
         data_blocks: pick(dice, &if cramped { [300, 600, 1200] } else { [1024, 2048, 8192] }),
+        medium: pick(dice, &[Medium::Ssd, Medium::Ssd, Medium::Hdd, Medium::Shingled]),
         aa_stripes: pick(dice, &if cramped { [8, 16, 32] } else { [16, 32, 128] }),
         log_blocks: pick(dice, &[520, 520, 520, 2048]),
         noisy: dice.bool(),
@@ -97,8 +99,12 @@ impl Scenario {
     /// A seed costs about as much as the bytes that it moves, so most seeds move few.
     pub fn new(seed: u64) -> Scenario {
         let dice = &mut Rng::with_seed(!seed);
-        let (cramped, mut operations) = (dice.u8(..6) == 0, Mix::swarm(dice, &Operation::USUAL));
+        // A worn pool keeps its LUNs, and has them overwritten until the cleaner is always at work.
+        let worn = dice.u8(..16) == 0;
+        let (cramped, mut operations) =
+            (worn || dice.u8(..7) == 0, Mix::swarm(dice, &Operation::USUAL));
         let (fill, kibibytes, life_span) = match dice.u8(..24) {
+            _ if worn => (pick(dice, &[0.7, 0.9]), 64, 300),
             _ if cramped => (pick(dice, &[0.6, 1.5, 3.0]), pick(dice, &[32, 128]), 100),
             0 => (0.3, 1024, 30),
             1 => (0.1, 16, 400),
@@ -107,6 +113,9 @@ impl Scenario {
                 (fill, pick(dice, &[4, 8, 16, 64]), pick(dice, &[10, 30, 60]))
             }
         };
+        if worn {
+            operations.0.push((Operation::Write, 600));
+        }
         if fill > 0.2 {
             let others: u32 = operations.0.iter().map(|(_, weight)| weight).sum();
             operations.0.push((Operation::WriteOn, others / 2));
@@ -135,14 +144,14 @@ impl Scenario {
             hosts: pick(dice, &[1, 2, 2, 4, 4, 8, 24]),
             operations,
             chores: Mix::swarm(dice, &Chore::USUAL),
-            chore_interval: pick(dice, &[4, 15, 60]),
+            chore_interval: if worn { 400 } else { pick(dice, &[4, 15, 60]) },
             jobs: (dice.u8(..3) > 0).then(|| Mix::swarm(dice, &Job::USUAL)),
             guarantees: pick(dice, &[0.0, 0.0, 0.5]),
-            most_luns: dice.usize(1..=4),
+            most_luns: dice.usize(1..=if worn { 1 } else { 4 }),
             most_snapshots: dice.usize(..=4),
             fill,
             transfer,
-            contention: pick(dice, &[0.0, 0.3, 0.9]),
+            contention: if worn { 0.0 } else { pick(dice, &[0.0, 0.3, 0.9]) },
             idleness: pick(dice, &[0.0, 0.0, 0.005, 0.05]),
         }
     }

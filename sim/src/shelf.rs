@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use poller::timers::Path;
 use poller::{CoreHandle, Drive};
-use raid::{DriveState, Found, Layout, Plan};
+use raid::{DriveState, Found, Layout, Medium, Plan};
 use wafl::{Audit, Config, Engine, Pool};
 
 use crate::census::{Event, note};
@@ -15,8 +15,7 @@ use crate::world::{Machine, World};
 
 /// The blocks at each end of a drive that hold labels and roots.
 pub const END_BLOCKS: u64 = 64;
-/// About what a tiny pool hides as its reserve: some allocation areas, and some blocks more.
-const RESERVE_AREAS: u64 = 10;
+/// About what a tiny pool hides as its reserve: ten allocation areas or so, and these blocks.
 const RESERVE_BLOCKS: u64 = 2048;
 
 #[derive(Clone, Debug)]
@@ -26,6 +25,7 @@ pub struct Hardware {
     pub log_drives: usize,
     /// About how many blocks the pool offers.
     pub data_blocks: u64,
+    pub medium: Medium,
     pub aa_stripes: u32,
     pub log_blocks: u64,
     /// Whether new drives hold noise, not zeros.
@@ -37,9 +37,23 @@ pub struct Hardware {
 }
 
 impl Hardware {
+    /// The block at which stripes begin, if the drive is free from `block` on.
+    pub fn first_stripe(&self, block: u64) -> u64 {
+        block.next_multiple_of(if self.medium == Medium::Shingled {
+            self.aa_stripes.into()
+        } else {
+            1
+        })
+    }
+
+    pub fn layout(&self) -> Layout {
+        let (aa_stripes, log_blocks) = (Some(self.aa_stripes), Some(self.log_blocks));
+        Layout { medium: self.medium, aa_stripes, log_blocks, min_drive_blocks: 0 }
+    }
+
     pub fn config(&self) -> Config {
         let &Hardware { cache_bytes, dirty_bytes, read_path, .. } = self;
-        Config { cache_bytes, dirty_bytes, read_path }
+        Config { cache_bytes, dirty_bytes, read_path, without: None }
     }
 }
 
@@ -56,11 +70,12 @@ impl Shelf {
         let Hardware { groups, log_drives, aa_stripes, log_blocks, .. } = &hardware;
         let width = groups.iter().map(|drives| *drives as u64 - 2).sum::<u64>();
         let widest = groups.iter().max().map_or(0, |drives| *drives as u64 - 2);
-        let reserve = RESERVE_AREAS * u64::from(*aa_stripes) * widest + RESERVE_BLOCKS;
+        let reserve = (3 * width + 7 * widest) * u64::from(*aa_stripes) + RESERVE_BLOCKS;
         let stripes =
             ((hardware.data_blocks + reserve) / width).next_multiple_of((*aa_stripes).into());
         let groups = groups.iter().enumerate().map(|(index, &drives)| {
             let first = END_BLOCKS + if index == 0 && *log_drives == 0 { *log_blocks } else { 0 };
+            let first = hardware.first_stripe(first);
             (drives, first..first + stripes)
         });
         let log = (*log_drives > 0).then_some((*log_drives, END_BLOCKS + log_blocks));
@@ -72,7 +87,8 @@ impl Shelf {
             }
             sets.push(Set { slots: first..first + drives, stripes });
         }
-        let model = Model::new(format(world, &hardware, &sets), Roster::new(sets));
+        let model =
+            Model::new(format(world, &hardware, &sets), Roster::new(sets, hardware.groups.len()));
         Shelf { world: world.clone(), hardware, model: Rc::new(RefCell::new(model)) }
     }
 
@@ -115,7 +131,7 @@ impl Shelf {
             };
             shelf.roster().observe(&shelf.world, &pool.array().status());
             shelf.world.progress();
-            Some(Rc::new(Session::new(shelf.world, engine, pool, shelf.model)))
+            Some(Rc::new(Session::new(shelf, engine, pool)))
         }
     }
 
@@ -141,7 +157,7 @@ impl Shelf {
         let found = find(self.drives()).await?;
         let half_of_a_group = |is_gone: &dyn Fn(&Roster, usize) -> bool| {
             let roster = self.roster();
-            roster.sets[..self.hardware.groups.len()].iter().any(|Set { slots, .. }| {
+            roster.sets[..roster.groups].iter().any(|Set { slots, .. }| {
                 2 * slots.clone().filter(|slot| is_gone(&roster, *slot)).count() >= slots.len()
             })
         };
@@ -169,12 +185,7 @@ fn format(world: &World, hardware: &Hardware, sets: &[Set]) -> u64 {
     let open = |set: &Set| set.slots.clone().map(|disk| world.open(disk, name(disk))).collect();
     let mut groups: Vec<Vec<Drive>> = sets.iter().map(open).collect();
     let log = groups.split_off(hardware.groups.len()).pop().unwrap_or_default();
-    let layout = Layout {
-        aa_stripes: Some(hardware.aa_stripes),
-        log_blocks: Some(hardware.log_blocks),
-        min_drive_blocks: 0,
-    };
-    let plan = Plan { name: "tank".into(), groups, log, layout };
+    let plan = Plan { name: "tank".into(), groups, log, layout: hardware.layout() };
     let mut machine = Machine::boot(world, hardware.cores);
     let (config, cores) = (hardware.config(), machine.cores());
     machine.block_on(async move {

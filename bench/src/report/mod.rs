@@ -1,5 +1,6 @@
 //! How results are summed up and shown.
 
+pub mod findings;
 pub mod plot;
 
 use std::io::Write;

@@ -1,5 +1,6 @@
 //! Scratch targets on this machine: their files, processes and CPUs.
 
+pub mod local;
 mod process;
 mod spdk;
 mod stroop;
@@ -8,6 +9,7 @@ mod tgt;
 use std::fs::File;
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::path::PathBuf;
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
@@ -50,7 +52,9 @@ impl Rig {
         self,
         benchmark: impl AsyncFnOnce(Site) -> Result<T> + 'static,
     ) -> Result<T> {
-        let allowed = poller::allowed_cpus();
+        // An earlier run has pinned this thread.
+        static ALLOWED: LazyLock<Vec<usize>> = LazyLock::new(poller::allowed_cpus);
+        let allowed = &*ALLOWED;
         let choose =
             |given: Option<usize>, default: Option<&usize>| match given.or(default.copied()) {
                 Some(cpu) if allowed.contains(&cpu) => Ok(cpu),
@@ -89,8 +93,20 @@ impl Folder {
         self.0.path().join(name)
     }
 
+    /// Files that take space only as they are written.
+    pub fn sparse_drives(&self, count: usize, bytes: u64) -> Result<Vec<PathBuf>> {
+        let make = |index| {
+            let path = self.join(&format!("drive{index}"));
+            File::create(&path)
+                .and_then(|file| file.set_len(bytes))
+                .with_context(|| format!("cannot make the drive {path:?}"))?;
+            Ok(path)
+        };
+        (0..count).map(make).collect()
+    }
+
     /// Files whose space is allocated, as a drive's is.
-    fn drives(&self, count: usize, bytes: u64) -> Result<Vec<PathBuf>> {
+    pub fn drives(&self, count: usize, bytes: u64) -> Result<Vec<PathBuf>> {
         let space = nix::sys::statvfs::statvfs(self.0.path())?;
         let (free, needed) =
             (space.blocks_available() * space.fragment_size(), bytes * count as u64);

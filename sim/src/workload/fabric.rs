@@ -3,7 +3,7 @@
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, SocketAddr};
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 use std::time::Duration;
 
 use bench::initiator::{self, Address, Connection, Initiator as _, Options, Protocol};
@@ -123,13 +123,16 @@ pub struct Adapter {
     protocol: Protocol,
     options: Options,
     connections: RefCell<BTreeMap<Image, Rc<Connection>>>,
+    /// Those that a rescan has dropped, and that commands may still be using.
+    retired: RefCell<Vec<Weak<Connection>>>,
     connecting: Mutex<()>,
 }
 
 impl Adapter {
     pub fn new(protocol: Protocol, identity: u32, digests: bool) -> Adapter {
         let options = Options { host: None, identity, digests, patience: PATIENCE };
-        Adapter { protocol, options, connections: RefCell::default(), connecting: Mutex::new(()) }
+        let (connections, retired, connecting) = Default::default();
+        Adapter { protocol, options, connections, retired, connecting }
     }
 
     /// Runs `command` on the connection to a LUN, which is opened again if it was lost.
@@ -153,13 +156,22 @@ impl Adapter {
 
     /// Has the next command connect anew, if the LUN has grown to `size` since the last.
     pub fn rescan(&self, image: Image, size: u64) {
-        self.connections.borrow_mut().retain(|at, it| *at != image || it.geometry().size >= size);
+        let connections = &mut *self.connections.borrow_mut();
+        if connections.get(&image).is_some_and(|it| it.geometry().size < size) {
+            self.retired
+                .borrow_mut()
+                .extend(connections.remove(&image).as_ref().map(Rc::downgrade));
+        }
     }
 
     async fn connect(&self, image: Image) -> initiator::Result<Rc<Connection>> {
         let _one_at_a_time = self.connecting.lock().await;
         if let Some(connection) = self.connections.borrow().get(&image) {
             return Ok(connection.clone());
+        }
+        // A new login would end the old session, and its commands with it.
+        while self.retired.borrow().iter().any(|old| old.strong_count() > 0) {
+            poller::sleep(Duration::from_millis(1)).await;
         }
         let (protocol, name) = (self.protocol, export_name(self.protocol, image));
         let address = Address { protocol, portal: portal(protocol), name, unit: 1 };

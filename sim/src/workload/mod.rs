@@ -28,6 +28,7 @@ use wafl::{Engine, Pool};
 
 use crate::census::{Event, note};
 use crate::oracle::Version;
+use crate::shelf::{Hardware, Shelf};
 use crate::world::World;
 
 /// What an emptied pool may still use, for its own metadata.
@@ -36,6 +37,7 @@ const LEFTOVER_BLOCKS: u64 = 64;
 /// An open pool, for one life of the server. All logical cores share it, since they share a thread.
 pub struct Session {
     pub world: World,
+    hardware: Hardware,
     pub engine: Engine,
     pub pool: Pool,
     pub fabric: Fabric,
@@ -52,10 +54,22 @@ pub struct Session {
 
 impl Session {
     /// Checks that the pool has the LUNs and snapshots that it should.
-    pub fn new(world: World, engine: Engine, pool: Pool, model: Rc<RefCell<Model>>) -> Session {
+    pub fn new(Shelf { world, hardware, model }: Shelf, engine: Engine, pool: Pool) -> Session {
         model.borrow_mut().reconcile(&pool);
         let (fabric, stopping, hot, counted, upkeep, in_use) = Default::default();
-        Session { world, engine, pool, fabric, model, stopping, hot, counted, upkeep, in_use }
+        Session {
+            world,
+            hardware,
+            engine,
+            pool,
+            fabric,
+            model,
+            stopping,
+            hot,
+            counted,
+            upkeep,
+            in_use,
+        }
     }
 
     /// Has hosts and the administrator end after their present commands.

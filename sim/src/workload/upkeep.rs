@@ -11,14 +11,17 @@ use wafl::PoolStatus;
 use super::Session;
 use crate::census::{Event, note_if};
 use crate::scenario::{Mix, Scenario};
+use crate::shelf::END_BLOCKS;
 
 const MOST_SPARES: usize = 2;
+const MOST_GROUPS: usize = 3;
 
 #[derive(Clone, Copy, Debug)]
 pub enum Job {
     Replace,
     /// Two drives of one set, straight after each other.
     ReplaceTwo,
+    AddGroup,
     AddSpare,
     RemoveSpare,
     Scrub,
@@ -29,10 +32,11 @@ pub enum Job {
 }
 
 impl Job {
-    pub const USUAL: [(Job, u32); 7] = [
+    pub const USUAL: [(Job, u32); 8] = [
         (Job::Look, 4),
         (Job::Replace, 4),
         (Job::ReplaceTwo, 3),
+        (Job::AddGroup, 1),
         (Job::AddSpare, 3),
         (Job::RemoveSpare, 1),
         (Job::Scrub, 3),
@@ -83,6 +87,7 @@ impl Session {
                     self.replace(slot, dice).await;
                 }
             }
+            Job::AddGroup if status.fault.is_none() => self.add_group(dice).await,
             Job::AddSpare if drives.spares.len() < MOST_SPARES => {
                 self.expect("adding a spare", self.pool.add_spare(self.fetch(None, dice)).await);
             }
@@ -147,6 +152,27 @@ impl Session {
             roster.end_scrub(&self.world);
         }
         (drives, status)
+    }
+
+    async fn add_group(&self, dice: &mut Rng) {
+        let groups = {
+            let roster = &self.model.borrow().roster;
+            roster.joining.is_none().then_some(roster.groups)
+        };
+        if groups.is_none_or(|groups| groups == MOST_GROUPS) {
+            return;
+        }
+        let drives: Vec<Drive> = (0..dice.usize(4..=6)).map(|_| self.fetch(None, dice)).collect();
+        let end = drives.iter().map(Drive::blocks).min().expect("a group has drives") - END_BLOCKS;
+        {
+            let roster = &mut self.model.borrow_mut().roster;
+            let disks = drives.iter().map(|drive| roster.disk_named(drive.name())).collect();
+            roster.joining = Some((disks, self.hardware.first_stripe(END_BLOCKS)..end));
+        }
+        let before = self.pool.status().await.size_bytes;
+        let added = self.pool.add_group_as(drives, self.hardware.layout()).await;
+        let (_, status) = self.look().await;
+        assert!(!self.expect("adding a group", added) || status.size_bytes > before);
     }
 
     async fn replace(&self, slot: usize, dice: &mut Rng) {

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
+use std::ops::Range;
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -38,6 +39,33 @@ impl Faults {
     }
 }
 
+/// The zones of a shingled drive, which is slow to write anywhere but at a zone's start or just
+/// after its last write there.
+#[derive(Clone, Debug, Default)]
+pub struct Shingles {
+    /// The blocks outside this can be written in any order.
+    pub blocks: Range<u64>,
+    pub zone_blocks: u64,
+    pub in_order: u64,
+    pub out_of_order: u64,
+    /// By zone.
+    pub next: BTreeMap<u64, u64>,
+}
+
+impl Shingles {
+    fn note(&mut self, write: Range<u64>) {
+        if self.blocks.contains(&write.start) {
+            let zone = write.start / self.zone_blocks;
+            let follows = self.next.insert(zone, write.end) == Some(write.start);
+            let fits = write.end <= (zone + 1) * self.zone_blocks;
+            match fits && (follows || write.start.is_multiple_of(self.zone_blocks)) {
+                true => self.in_order += 1,
+                false => self.out_of_order += 1,
+            }
+        }
+    }
+}
+
 /// A copy of a drive's stable contents.
 #[derive(Clone)]
 pub struct Backup(Vec<Option<Page>>);
@@ -49,6 +77,12 @@ pub struct Disk {
     pub suspect: bool,
     /// Set by a flush that fails.
     pub flush_failed: bool,
+    /// How long it takes to read or write a block. It does one at a time.
+    pub block_time: Duration,
+    pub shingles: Shingles,
+    /// Blocks discarded so far.
+    pub discarded: u64,
+    busy_until: Duration,
     media: Vec<Option<Page>>,
     /// What blocks that were never written hold, in turn.
     background: Vec<Page>,
@@ -81,6 +115,10 @@ impl Disk {
             faults: Faults::default(),
             suspect: false,
             flush_failed: false,
+            block_time: Duration::ZERO,
+            shingles: Shingles::default(),
+            discarded: 0,
+            busy_until: Duration::ZERO,
             media: vec![None; blocks as usize],
             background,
             cache: BTreeMap::new(),
@@ -171,6 +209,25 @@ impl Disk {
         self.serial
     }
 
+    /// When a transfer that is submitted `now` has had its turn.
+    pub(super) fn queue(&mut self, now: Duration, blocks: usize) -> Duration {
+        self.busy_until = self.busy_until.max(now) + self.block_time * blocks as u32;
+        self.busy_until
+    }
+
+    /// It is a write of whatever the drive likes.
+    pub(super) fn discard(&mut self, blocks: Range<u64>) -> io::Result<()> {
+        let junk = vec![self.background[0].clone(); (blocks.end - blocks.start) as usize];
+        if self.faults.gone || self.chance(self.faults.write_errors) {
+            self.abandon(blocks.start, &junk);
+            return Err(failure());
+        }
+        note(Event::Discard);
+        self.discarded += junk.len() as u64;
+        self.take(blocks.start, &junk, false);
+        Ok(())
+    }
+
     pub(super) fn read(&mut self, first: u64, pages: &mut [Page]) -> io::Result<()> {
         let blocks = first..first + pages.len() as u64;
         let unreadable = self.unreadable.range(blocks.clone()).any(|b| !self.cache.contains_key(b));
@@ -200,6 +257,12 @@ impl Disk {
                 true => self.dice.u64(..=self.blocks() - pages.len() as u64),
                 false => first,
             };
+        self.shingles.note(first..first + pages.len() as u64);
+        self.take(first, pages, durable);
+        Ok(())
+    }
+
+    fn take(&mut self, first: u64, pages: &[Page], durable: bool) {
         self.serial += 1;
         for (block, page) in (first..).zip(pages) {
             if durable {
@@ -209,7 +272,6 @@ impl Disk {
                 self.cache.entry(block).or_default().push((self.serial, page.clone()));
             }
         }
-        Ok(())
     }
 
     /// Lets all, none or some of a write that will never complete reach the cache.

@@ -16,7 +16,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use disk::{Backup, Disk, Faults};
+pub use disk::{Backup, Disk, Faults, Shingles};
 use fastrand::Rng;
 pub use machine::{Crash, Machine};
 pub use network::Weather;
@@ -102,10 +102,7 @@ impl Descriptor for DiskHandle {
 }
 
 fn disk_of(op: &Op) -> Option<usize> {
-    match op {
-        Op::Read { fd, .. } | Op::Write { fd, .. } | Op::Flush { fd } => Some(fd.raw() as usize),
-        _ => None,
-    }
+    op.drive().map(|fd| fd.raw() as usize)
 }
 
 impl World {
@@ -208,8 +205,14 @@ impl World {
             state.requests.push(None);
             state.requests.len() - 1
         });
+        let turn = match &op {
+            Op::Read { fd, pages, .. } | Op::Write { fd, pages, .. } => {
+                state.disks[fd.raw() as usize].queue(self.now(), pages.len())
+            }
+            _ => self.now(),
+        };
         state.requests[slot] = Some(Request { core, token, op, serial, result: None });
-        let from = self.now() + up_to(&mut state.dice, slowness);
+        let from = turn + up_to(&mut state.dice, slowness);
         state.schedule(slot, from, &self.0.timing);
     }
 
@@ -235,8 +238,14 @@ impl World {
     fn stop(&self, crash: Crash) {
         let state = &mut *self.state();
         for request in state.requests.drain(..).flatten().filter(|r| r.result.is_none()) {
-            if let Op::Write { fd, block, pages, .. } = &request.op {
-                state.disks[fd.raw() as usize].abandon(*block, pages);
+            match &request.op {
+                Op::Write { fd, block, pages, .. } => {
+                    state.disks[fd.raw() as usize].abandon(*block, pages)
+                }
+                Op::Discard { fd, blocks, .. } => {
+                    drop(state.disks[fd.raw() as usize].discard(blocks.clone()))
+                }
+                _ => {}
             }
         }
         if crash == Crash::PowerCut {
@@ -296,6 +305,7 @@ fn perform(disk: &mut Disk, request: &mut Request) -> io::Result<usize> {
     match &mut request.op {
         Op::Read { block, pages, .. } => disk.read(*block, pages),
         Op::Write { block, pages, durable, .. } => disk.write(*block, pages, *durable),
+        Op::Discard { blocks, .. } => disk.discard(blocks.clone()),
         _ => disk.flush(request.serial),
     }
     .map(|()| 0)

@@ -29,6 +29,7 @@ fn in_bounded_memory(work: impl FnOnce()) {
 
 fn small_pool(seed: u64) -> Shelf {
     let hardware = Hardware {
+        medium: raid::Medium::Ssd,
         groups: vec![5],
         log_drives: 0,
         data_blocks: 2048,

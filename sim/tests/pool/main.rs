@@ -1,5 +1,6 @@
 //! Directed scenarios, each for one promise about a whole pool.
 
+mod allocation;
 mod rig;
 mod snapshots;
 

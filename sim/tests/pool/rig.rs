@@ -56,7 +56,12 @@ pub async fn overwrite(session: &Session, lun: &Target<'_>, count: u64) {
 impl Rig {
     /// The LUN's size is `share` of the pool's, and ten times the cache's.
     pub fn new(data_blocks: u64, share: f64) -> Rig {
-        let hardware = Hardware {
+        Rig::with(data_blocks, share, |_| {})
+    }
+
+    pub fn with(data_blocks: u64, share: f64, adjust: impl FnOnce(&mut Hardware)) -> Rig {
+        let mut hardware = Hardware {
+            medium: raid::Medium::Ssd,
             groups: vec![6],
             log_drives: 0,
             data_blocks,
@@ -68,6 +73,7 @@ impl Rig {
             dirty_bytes: 4 << 20,
             read_path: Path::TopSpin,
         };
+        adjust(&mut hardware);
         let mut shelf = Shelf::create(&World::new(1, Timing::default()), hardware);
         let blocks = (shelf.model.borrow().pool_blocks as f64 * share) as u64;
         shelf.hardware.cache_bytes = blocks * BLOCK / 10;
