@@ -1,13 +1,15 @@
 //! `stroop pool`.
 
+mod allocation;
 mod show;
 mod wait;
 
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
+use clap::builder::{PossibleValuesParser, TypedValueParser};
 use target::api::{Client, ClientError, Code, Import, NewPool, NewSpare, OldSpare, Pool};
-use target::api::{Replacement, show_size};
+use target::api::{Medium, NewRaidGroup, Replacement, show_size};
 
 use crate::output::{Output, confirm};
 
@@ -26,6 +28,21 @@ pub enum Command {
         /// Hot spares, which take over by themselves from drives that fail
         #[arg(long, value_name = "DRIVE", num_args = 1..)]
         spare: Vec<PathBuf>,
+        /// The kind of the drives for data
+        #[arg(long, default_value = "ssd", value_parser = medium_parser(), ignore_case = true)]
+        medium: Medium,
+        #[command(flatten)]
+        erasure: Erasure,
+    },
+    /// Grow a pool by a RAID group while hosts go on working; a group cannot be taken out again
+    Add {
+        pool: String,
+        /// 4 to 28 block devices or existing files, of 256 MiB or more
+        #[arg(required = true, value_name = "DRIVE")]
+        drives: Vec<PathBuf>,
+        /// The kind of these drives
+        #[arg(long, default_value = "ssd", value_parser = medium_parser(), ignore_case = true)]
+        medium: Medium,
         #[command(flatten)]
         erasure: Erasure,
     },
@@ -117,6 +134,13 @@ impl Erasure {
     }
 }
 
+fn medium_parser() -> impl TypedValueParser<Value = Medium> {
+    PossibleValuesParser::new(Medium::ALL.map(Medium::name)).map(|name| {
+        let named = Medium::ALL.into_iter().find(|it| it.name().eq_ignore_ascii_case(&name));
+        named.expect("clap has checked the name")
+    })
+}
+
 pub fn run(command: Command, client: &Client, output: Output) -> Result<()> {
     let pool = match command {
         Command::List => return output.report(&client.pools()?[..], show::list),
@@ -124,10 +148,15 @@ pub fn run(command: Command, client: &Client, output: Output) -> Result<()> {
             return output.report(&client.history(&pool)?[..], show::history);
         }
         Command::Status { pool } => client.pool(&pool)?,
-        Command::Create { name, drives, log, spare, erasure } => {
+        Command::Create { name, drives, log, spare, medium, erasure } => {
             let (drives, log, spares) = (all(&drives)?, all(&log)?, all(&spare)?);
-            let new = NewPool { name, drives, log, spares, force: false };
+            let new = NewPool { name, drives, log, spares, medium, force: false };
             erasure.attempt(|force| client.create_pool(&NewPool { force, ..new.clone() }))?
+        }
+        Command::Add { pool, drives, medium, erasure } => {
+            let drives = all(&drives)?;
+            let group = |force| NewRaidGroup { drives: drives.clone(), medium, force };
+            erasure.attempt(|force| client.add_raid_group(&pool, &group(force)))?
         }
         Command::Replace { pool, old, new, wait, erasure } => {
             let (old, new) = (resolve(&old)?.display().to_string(), resolve(&new)?);

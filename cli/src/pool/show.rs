@@ -1,9 +1,10 @@
 //! Pools as text.
 
 use target::api::{
-    Damage, Drive, DriveState, Event, Pool, PoolState, Progress, Role, Spare, show_size,
+    Damage, Drive, DriveState, Event, Medium, Pool, PoolState, Progress, Role, Spare, show_size,
 };
 
+use super::allocation;
 use crate::output::{date, percent, printable, table};
 
 pub fn list(pools: &[Pool]) -> String {
@@ -28,8 +29,9 @@ pub fn history(events: &[Event]) -> String {
 }
 
 pub fn status(pool: &Pool) -> String {
-    let sections =
-        [list(std::slice::from_ref(pool)), drives(pool), work(pool), advice(pool), damage(pool)];
+    let (head, space) = (list(std::slice::from_ref(pool)), pool.allocation.as_ref());
+    let space = space.map(allocation::show).unwrap_or_default();
+    let sections = [head, drives(pool), space, work(pool), advice(pool), damage(pool)];
     sections.into_iter().filter(|text| !text.is_empty()).collect::<Vec<_>>().join("\n")
 }
 
@@ -48,14 +50,24 @@ fn drives(pool: &Pool) -> String {
         let [read, write, checksum, repairs] =
             [drive.read_errors, drive.write_errors, drive.checksum_errors, drive.repairs]
                 .map(|count| count.to_string());
-        [drive.path.clone(), group, state.into(), read, write, checksum, repairs]
+        let medium = drive.medium.map_or("-", Medium::name).into();
+        [drive.path.clone(), group, medium, state.into(), read, write, checksum, repairs]
     };
     let spare = |spare: &Spare| {
         let state = if spare.present { "ready" } else { "missing" };
-        [&spare.path, "spare", state, "-", "-", "-", "-"].map(String::from)
+        [&spare.path, "spare", "-", state, "-", "-", "-", "-"].map(String::from)
     };
     table(
-        ["DRIVE", ">GROUP", "STATE", ">READ ERRORS", ">WRITE ERRORS", ">BAD CHECKSUMS", ">REPAIRS"],
+        [
+            "DRIVE",
+            ">GROUP",
+            "MEDIUM",
+            "STATE",
+            ">READ ERRORS",
+            ">WRITE ERRORS",
+            ">BAD CHECKSUMS",
+            ">REPAIRS",
+        ],
         pool.drives.iter().map(member).chain(pool.spares.iter().map(spare)),
     )
 }
@@ -103,7 +115,8 @@ fn advice(pool: &Pool) -> String {
     }
     if pool.nearly_full {
         lines.push(
-            "The pool is nearly full: unmap blocks or delete something, before writes are refused."
+            "The pool is nearly full: unmap blocks, delete something, or grow it with `stroop pool \
+             add`, before writes are refused."
                 .into(),
         );
     }

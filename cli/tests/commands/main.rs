@@ -6,6 +6,7 @@ mod crashes;
 mod custody;
 mod failures;
 mod fuzzing;
+mod growth;
 mod harness;
 mod hosts;
 mod images;

@@ -8,7 +8,7 @@ use crate::shelf::*;
 use crate::witness::{LUN, MIB, urls};
 
 /// Writes whole MiBs, and says how far it got.
-fn pour(url: &str, mibs: std::ops::Range<u64>) -> (u64, initiator::Result<()>) {
+pub fn pour(url: &str, mibs: std::ops::Range<u64>) -> (u64, initiator::Result<()>) {
     let write = async move |lun: Connection| {
         let data = Payload::copy_of(&vec![0x5a; MIB]);
         for at in mibs.clone() {
@@ -21,7 +21,7 @@ fn pour(url: &str, mibs: std::ops::Range<u64>) -> (u64, initiator::Result<()>) {
     connected(url, None, write).unwrap()
 }
 
-fn lun(site: &Site, name: &str, flags: &str) -> [String; 2] {
+pub fn lun(site: &Site, name: &str, flags: &str) -> [String; 2] {
     site.ok(&format!("lun create {name} {flags}"));
     site.ok(&format!("lun export {name} --nvme --iscsi --any-host"));
     urls(site, name)

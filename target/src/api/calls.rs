@@ -41,6 +41,10 @@ impl Client {
         self.on_pool(Method::POST, name, "/import", Some(import))
     }
 
+    pub fn add_raid_group(&self, pool: &str, group: &NewRaidGroup) -> Result<Pool> {
+        self.on_pool(Method::POST, pool, "/add", Some(group))
+    }
+
     /// Returns once the rebuild has begun.
     pub fn replace(&self, pool: &str, replacement: &Replacement) -> Result<Pool> {
         self.on_pool(Method::POST, pool, "/replace", Some(replacement))

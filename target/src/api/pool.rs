@@ -15,9 +15,45 @@ pub struct NewPool {
     pub log: Vec<PathBuf>,
     #[serde(default)]
     pub spares: Vec<PathBuf>,
+    #[serde(default)]
+    pub medium: Medium,
     /// Erases whatever the drives hold.
     #[serde(default)]
     pub force: bool,
+}
+
+/// One more RAID group for a pool.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct NewRaidGroup {
+    pub drives: Vec<PathBuf>,
+    #[serde(default)]
+    pub medium: Medium,
+    /// Erases whatever the drives hold.
+    #[serde(default)]
+    pub force: bool,
+}
+
+/// The kind of a RAID group's drives, which decides how it is laid out and written.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Medium {
+    #[default]
+    Ssd,
+    Hdd,
+    Shingled,
+}
+
+impl Medium {
+    pub const ALL: [Medium; 3] = [Medium::Ssd, Medium::Hdd, Medium::Shingled];
+
+    pub fn name(self) -> &'static str {
+        ["ssd", "hdd", "shingled"][self as usize]
+    }
+
+    pub(crate) fn for_raid(self) -> raid::Medium {
+        [raid::Medium::Ssd, raid::Medium::Hdd, raid::Medium::Shingled][self as usize]
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
@@ -80,6 +116,47 @@ pub struct Pool {
     pub last_scrub: Option<Scrub>,
     /// Beyond repair, by the last scrub or by what a scrub or rebuild has met since.
     pub lost_blocks: u64,
+    pub allocation: Option<Allocation>,
+}
+
+/// How the free space lies, as of the last consistency point, and what writing has cost.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct Allocation {
+    /// Allocation areas by their free share: under 10%, under 20%, and so on to under 100%, and then
+    /// the wholly free.
+    pub free_histogram: Vec<u32>,
+    /// The share of the free space, from 0 to 1, that is in partly used areas.
+    pub fragmentation: f64,
+    /// What hosts have written since the pool was opened, in whole blocks of 4 KiB.
+    pub host_bytes: u64,
+    /// What the drives have been given in that time.
+    pub written_bytes: Writes<u64>,
+    /// `written_bytes` over `host_bytes`. Null until a host has written.
+    pub write_amplification: Option<Writes<f64>>,
+}
+
+/// A figure for each reason to write.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct Writes<T> {
+    pub data: T,
+    /// With its own copies and parity.
+    pub log: T,
+    pub parity: T,
+    pub metadata: T,
+    pub cleaning: T,
+}
+
+impl<T> Writes<T> {
+    pub fn named(self) -> [(&'static str, T); 5] {
+        let Writes { data, log, parity, metadata, cleaning } = self;
+        [
+            ("data", data),
+            ("log", log),
+            ("parity", parity),
+            ("metadata", metadata),
+            ("cleaning", cleaning),
+        ]
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -102,6 +179,8 @@ pub struct Drive {
     pub role: Option<Role>,
     /// The RAID group of a data drive.
     pub group: Option<usize>,
+    /// That of its group.
+    pub medium: Option<Medium>,
     pub read_errors: u64,
     pub write_errors: u64,
     pub checksum_errors: u64,

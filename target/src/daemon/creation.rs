@@ -93,7 +93,8 @@ async fn format(service: &Service, new: &NewPool, drives: &[Drive]) -> Result<wa
     }
     let (name, (data, rest)) = (&new.name, drives.split_at(new.drives.len()));
     let (groups, log) = (groups(data.to_vec()), rest[..new.log.len()].to_vec());
-    let plan = raid::Plan { name: name.clone(), groups, log, layout: raid::Layout::default() };
+    let layout = raid::Layout { medium: new.medium.for_raid(), ..raid::Layout::default() };
+    let plan = raid::Plan { name: name.clone(), groups, log, layout };
     let created = service.engine().create_pool(plan).await;
     created.map_err(|error| Code::Failed.error(format!("cannot create the pool {name}: {error}")))
 }

@@ -154,6 +154,16 @@ impl Sample {
             let about = "pool_last_scrub_timestamp_seconds When the last scrub ended.";
             page.add(about, of, scrub.finished);
         }
+        if let Some(allocation) = &pool.allocation {
+            let about = "pool_fragmentation_ratio The share of free space in partly used areas.";
+            page.add(about, of, allocation.fragmentation);
+            let about = "pool_host_written_bytes_total Written by hosts, in whole blocks.";
+            page.add(about, of, allocation.host_bytes);
+            for (kind, bytes) in allocation.written_bytes.named() {
+                let about = "pool_written_bytes_total Written to the drives, by the reason.";
+                page.add(about, &[of[0], ("kind", kind)], bytes);
+            }
+        }
         for stats in self.stats.pools.iter().filter(|stats| stats.name == pool.name) {
             page.add("pool_cps_total Consistency points.", of, stats.cps);
             let about = "pool_last_cp_seconds How long the last consistency point took.";

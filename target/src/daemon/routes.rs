@@ -34,6 +34,10 @@ fn force(given: bool) -> &'static str {
     if given { " --force" } else { "" }
 }
 
+fn medium(given: Medium) -> String {
+    if given == Medium::default() { String::new() } else { format!(" --medium {}", given.name()) }
+}
+
 fn pools(router: &mut Router) {
     router.add("GET /v1/pools listPools: List the pools", async |call: Call, (), ()| {
         Ok(call.control.pools().await)
@@ -45,8 +49,16 @@ fn pools(router: &mut Router) {
                 .await?;
             let drives = [("", &new.drives), (" --log", &new.log), (" --spare", &new.spares)];
             let drives = drives.map(|(flag, paths)| words(flag, paths)).concat();
-            call.record(&new.name, format!("pool create {}{drives}{}", new.name, force(new.force)))
-                .await
+            let flags = medium(new.medium) + force(new.force);
+            call.record(&new.name, format!("pool create {}{drives}{flags}", new.name)).await
+        },
+    );
+    router.add(
+        "POST /v1/pools/{pool}/add addRaidGroup: Grow a pool by a RAID group",
+        async |call: Call, PoolName(name), Json::<NewRaidGroup>(new)| {
+            drives::add_group(&call.control, &name, &new).await?;
+            let (drives, flags) = (words("", &new.drives), medium(new.medium) + force(new.force));
+            call.record(&name, format!("pool add {name}{drives}{flags}")).await
         },
     );
     router.add(

@@ -5,7 +5,7 @@ use block::Lun as _;
 use super::export::{ISCSI_LUN, NSID};
 use super::{Served, Service};
 use crate::api::{self, DriveState, Error, IscsiExport, LunName, NvmeExport};
-use crate::api::{PoolState, Protocol, Role};
+use crate::api::{Medium, PoolState, Protocol, Role, Writes};
 
 /// The share of a pool, in percent, at which to warn that it is filling up.
 const NEARLY_FULL: u64 = 90;
@@ -73,6 +73,12 @@ async fn describe_pool(pool: &wafl::Pool) -> api::Pool {
         raid::State::Degraded => PoolState::Degraded,
         raid::State::Online => PoolState::Online,
     };
+    // A group that is being added has its drives a moment before its geometry.
+    let geometry = pool.array().geometry();
+    let medium = |group: usize| {
+        let medium = (group < geometry.groups()).then(|| geometry.medium(group))?;
+        Medium::ALL.into_iter().find(|it| it.for_raid() == medium)
+    };
     let drive = |drive: raid::DriveStatus| api::Drive {
         path: drive.path,
         state: match drive.state {
@@ -84,6 +90,7 @@ async fn describe_pool(pool: &wafl::Pool) -> api::Pool {
         cause: drive.cause,
         role: Some(if drive.group.is_some() { Role::Data } else { Role::Log }),
         group: drive.group,
+        medium: drive.group.and_then(medium),
         read_errors: drive.read_errors,
         write_errors: drive.write_errors,
         checksum_errors: drive.checksum_errors,
@@ -120,5 +127,26 @@ async fn describe_pool(pool: &wafl::Pool) -> api::Pool {
         next_scrub: Some(space.scrub_due),
         last_scrub: space.last_scrub.map(report),
         lost_blocks: space.lost_blocks,
+        allocation: Some(describe_allocation(&space.allocation)),
+    }
+}
+
+fn describe_allocation(it: &wafl::Allocation) -> api::Allocation {
+    fn writes<T>(it: &wafl::Allocation, figure: impl Fn(u64) -> T) -> Writes<T> {
+        Writes {
+            data: figure(it.data_bytes),
+            log: figure(it.log_bytes),
+            parity: figure(it.parity_bytes),
+            metadata: figure(it.metadata_bytes),
+            cleaning: figure(it.cleaning_bytes),
+        }
+    }
+    api::Allocation {
+        free_histogram: it.histogram.into(),
+        fragmentation: it.fragmentation,
+        host_bytes: it.host_bytes,
+        written_bytes: writes(it, |bytes| bytes),
+        write_amplification: (it.host_bytes > 0)
+            .then(|| writes(it, |bytes| bytes as f64 / it.host_bytes as f64)),
     }
 }
