@@ -1,4 +1,4 @@
-# shellcheck shell=bash disable=SC2154 # lib.sh sets $address.
+# shellcheck shell=bash disable=SC2154 # lib.sh sets the addresses.
 # The guest's half of guest-iscsi.
 
 me=iqn.2026-12.test.guest:initiator
@@ -148,18 +148,12 @@ expect "digests" "1 1" "$(cat /sys/class/iscsi_connection/*/{header,data}_digest
 exercise 176
 
 step "SIGKILL during fio"
-written() {
-  awk '{print $7 * 512}' "/sys/block/${disk#/dev/}/stat"
-}
-has_written() {
-  (($(written) > $1))
-}
-before=$(written)
+before=$(written "$disk")
 region 256 64 --rate=,8m &
 fio=$!
-await "fio to write" has_written $((before + (12 << 20)))
+await "fio to write" has_written "$disk" $((before + (12 << 20)))
 on_host kill_server
-! has_written $((before + (60 << 20))) || fail "fio had finished writing before the server was killed"
+! has_written "$disk" $((before + (60 << 20))) || fail "fio had finished writing before the server was killed"
 on_host serve
 wait "$fio"
 expect "identity" "$wwid" "$(<"/sys/block/${disk#/dev/}/device/wwid")"
@@ -230,4 +224,43 @@ quietly nvme disconnect --nqn "$nqn"
 logout
 
 ! dmesg | grep -E 'I/O error|EXT4-fs error|digest' || fail "the kernel saw errors"
+
+step "dm-multipath rides out the loss of a path"
+on_host stop_server
+on_host serve --listen "$second_address"
+quietly node --op delete
+quietly iscsiadm --mode discovery --type sendtargets --portal "$address" --interface default
+configure 'conn[0].timeo.noop_out_interval' 2 'conn[0].timeo.noop_out_timeout' 3
+cat >/etc/multipath.conf <<CONFIGURATION
+defaults {
+  find_multipaths no
+  path_grouping_policy multibus
+  path_selector "round-robin 0"
+  no_path_retry queue
+  polling_interval 1
+  fast_io_fail_tmo 1
+}
+CONFIGURATION
+echo 'SUBSYSTEM=="scsi", ENV{SDEV_UA}=="CAPACITY_DATA_HAS_CHANGED", ATTR{rescan}="1"' \
+  >/etc/udev/rules.d/90-scsi-resize.rules
+modprobe -a dm-multipath dm-round-robin
+SYSTEMD_LOG_LEVEL=warning /lib/systemd/systemd-udevd --daemon
+multipathd -d -v 1 &
+quietly node --portal "$portal" --login
+await "the first path" has_disks 1
+quietly node --portal "[$second_address]" --login
+await "the second path" has_disks 2
+is_given_up() {
+  has_paths 1
+}
+await "multipathd to join the paths" has_paths 2
+rides_out_a_cut /dev/dm-0 "${disks[@]}" is_given_up
+
+step "Linux notices a new size"
+on_host stroop lun resize demo/vol/iscsi --size 2G >/dev/null
+for each in "${disks[@]}"; do await "$each to grow" has_size "$each" $((2 << 30)); done
+quietly multipathd resize map dm-0
+has_size /dev/dm-0 $((2 << 30)) || fail "the multipath device has not grown"
+disk=/dev/dm-0
+region 2040 8
 step "passed"

@@ -1,4 +1,4 @@
-# shellcheck shell=bash disable=SC2154 # lib.sh sets $address.
+# shellcheck shell=bash disable=SC2154 # lib.sh sets the addresses.
 # The guest's half of guest-nvme.
 
 portal=(--transport tcp --traddr "$address" --trsvcid 4420)
@@ -172,18 +172,18 @@ await "discarded space to come back" has_shrunk "$before"
 with_files fstrim /mnt
 
 step "SIGKILL during fio"
-# has_written BYTES: whether this run of the server has taken that much.
-has_written() {
+# has_taken BYTES: whether this run of the server has taken that much.
+has_taken() {
   nvme smart-log "$controller" --output-format json |
     jq -e "(.data_units_written | tonumber) * 512000 >= $1" >/dev/null
 }
 crash=(256 64)
 region "${crash[@]}" --rate=,4m &
 fio=$!
-await "fio to write" has_written $((8 << 20))
+await "fio to write" has_taken $((8 << 20))
 restart kill_server
 wait "$fio"
-has_written $((1 << 20)) || fail "fio had finished writing before the server was killed"
+has_taken $((1 << 20)) || fail "fio had finished writing before the server was killed"
 expect "identity" "$uuid" "$(</sys/block/"${disk#/dev/}"/uuid)"
 
 step "two drives lost"
@@ -204,7 +204,21 @@ step "the jobs in bench/fio"
 job randread 8192 100 100
 job seqread 65536 100 100
 job mix 8192 25 55
-disconnect
 
+step "Linux notices a new size"
+on_host stroop lun resize demo/vol/nvme --size 2G >/dev/null
+await "the disk to grow" has_size "$disk" $((2 << 30))
+region 2040 8
 ! dmesg | grep -E 'I/O error|EXT4-fs error|digest error' || fail "the kernel saw errors"
+
+step "native multipath rides out the loss of a path"
+nvme connect --transport tcp --traddr "$second_address" "${patient[@]}" --nqn "$nqn"
+await "the second path" compgen -G '/sys/block/nvme*c1n1' >/dev/null
+paths=(/sys/block/nvme*c[01]n1)
+echo round-robin >"/sys/block/${disk#/dev/}/device/iopolicy"
+is_given_up() {
+  [[ $(<"${paths[1]}/device/state") != live ]]
+}
+rides_out_a_cut "$disk" "${paths[@]##*/}" is_given_up
+disconnect
 step "passed"

@@ -5,7 +5,7 @@
 # SCRIPT runs in the guest with this file already sourced. It calls `on_host COMMAND...` to have the
 # outer half run one of its functions: `on_host stroop stats --json`, `on_host kill_server`.
 
-address=192.0.2.1
+address=192.0.2.1 second_address=2001:db8::1
 
 fail() {
   echo "FAILED: $*" >&2
@@ -47,7 +47,7 @@ begin() {
   fi
   binary=$(realpath "$1")
   scratch=$(mktemp -d /dev/shm/stroop-guest.XXXXXX)
-  export STROOP_DIR=$scratch/server GUEST_EXCHANGE=$scratch/exchange
+  export NO_COLOR=1 STROOP_DIR=$scratch/server GUEST_EXCHANGE=$scratch/exchange
   mkdir "$GUEST_EXCHANGE"
   server='' guest=''
   trap clean_up EXIT
@@ -108,6 +108,15 @@ stop_server() {
   server=''
 }
 
+# From the one to the other, whatever is sent to the second address vanishes, as on a cut cable.
+cut_second_path() {
+  ip address delete "$second_address/64" dev guest0
+}
+
+mend_second_path() {
+  ip address add "$second_address/64" dev guest0 nodad
+}
+
 # run_guest SCRIPT: boots the guest, serves its `on_host` calls, and returns the script's status.
 run_guest() {
   local exchange=$GUEST_EXCHANGE words status
@@ -145,6 +154,53 @@ on_host() {
   rm /exchange/reply
   [[ ! -s /exchange/output ]] || printf '%s\n' "$(</exchange/output)"
   return "$status"
+}
+
+# written DEVICE: the bytes that Linux has written to it.
+written() {
+  local counts
+  read -ra counts <"/sys/block/${1#/dev/}/stat"
+  echo $((counts[6] * 512))
+}
+
+# has_written DEVICE BYTES
+has_written() {
+  (($(written "$1") >= $2))
+}
+
+# await_writes DEVICE: waits for another MiB to go to it.
+await_writes() {
+  await "writes to $1" has_written "$1" $(($(written "$1") + (1 << 20)))
+}
+
+# has_paths COUNT: whether dm-multipath has so many that work.
+has_paths() {
+  [[ $(dmsetup status --target multipath | grep -oE '[0-9]+:[0-9]+ A ' | wc -l) == "$1" ]]
+}
+
+# has_size DEVICE BYTES
+has_size() {
+  (($(<"/sys/block/${1#/dev/}/size") * 512 == $2))
+}
+
+# rides_out_a_cut DEVICE FIRST-PATH SECOND-PATH CHECK: fio writes and verifies DEVICE while its second
+# path is cut and then mended. The command CHECK says whether Linux has taken that path for lost.
+rides_out_a_cut() {
+  fio --name=paths --filename="$1" --offset=512M --size=16M --direct=1 --ioengine=libaio \
+    --iodepth=8 --rw=randwrite --bs=32k --rate=4m --time_based --runtime=600 --verify=crc32c \
+    --verify_backlog=64 --verify_fatal=1 --verify_state_save=0 --eta=never \
+    --trigger-file=/tmp/enough --trigger=true --output-format=json --output=/tmp/paths.json &
+  local fio=$!
+  await_writes "$2"
+  await_writes "$3"
+  on_host cut_second_path
+  await "Linux to give the path up" "$4"
+  await_writes "$2"
+  on_host mend_second_path
+  await_writes "$3"
+  touch /tmp/enough
+  wait "$fio" || fail "fio met an error: $(</tmp/paths.json)"
+  quietly jq -e '.jobs[0] | .error == 0 and .read.io_bytes > 0' /tmp/paths.json
 }
 
 quietly() {
