@@ -49,7 +49,10 @@ pub enum Command {
     /// List the pools
     List,
     /// Show a pool's health, space, drives, rebuild and scrub
-    Status { pool: String },
+    Status {
+        /// Without it, every pool
+        pool: Option<String>,
+    },
     /// List the commands that have changed a pool, the oldest first
     History { pool: String },
     /// Put a new drive in the place of another, and rebuild it while hosts go on working
@@ -147,7 +150,8 @@ pub fn run(command: Command, client: &Client, output: Output) -> Result<()> {
         Command::History { pool } => {
             return output.report(&client.history(&pool)?[..], show::history);
         }
-        Command::Status { pool } => client.pool(&pool)?,
+        Command::Status { pool: None } => return output.report(&client.pools()?[..], show::all),
+        Command::Status { pool: Some(pool) } => client.pool(&pool)?,
         Command::Create { name, drives, log, spare, medium, erasure } => {
             let (drives, log, spares) = (all(&drives)?, all(&log)?, all(&spare)?);
             let new = NewPool { name, drives, log, spares, medium, force: false };

@@ -28,6 +28,11 @@ pub fn history(events: &[Event]) -> String {
     table(["TIME", "COMMAND"], events.iter().map(|event| [date(event.time), event.command.clone()]))
 }
 
+pub fn all(pools: &[Pool]) -> String {
+    let each = pools.iter().map(status).reduce(|all, next| all + "\n\n" + &next);
+    each.unwrap_or("There is no pool: make one with `stroop pool create`.\n".into())
+}
+
 pub fn status(pool: &Pool) -> String {
     let (head, space) = (list(std::slice::from_ref(pool)), pool.allocation.as_ref());
     let space = space.map(allocation::show).unwrap_or_default();

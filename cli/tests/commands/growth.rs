@@ -127,6 +127,7 @@ fn the_status_shows_how_free_space_lies_and_what_writes_cost() {
     let site = Site::new();
     site.drives(SIX);
     let _server = site.serve("");
+    assert!(site.ok("pool status").contains("no pool"));
     let fresh = site.json(&format!("pool create tank {SIX}"))["allocation"].take();
     assert!(fresh["write_amplification"].is_null() && fresh["fragmentation"].as_f64() < Some(0.01));
     let [url, _] = lun(&site, "tank/v/l", "--size 1G");
@@ -141,6 +142,6 @@ fn the_status_shows_how_free_space_lies_and_what_writes_cost() {
     // Two of the six drives hold parity.
     assert!(part("data") == 1.0 && (0.5..0.6).contains(&part("parity")), "{allocation}");
     assert!(part("log") > 0.0 && part("metadata") > 0.0, "{allocation}");
-    let text = site.ok("pool status tank");
+    let text = site.ok("pool status");
     assert!(["AREAS", "Fragmentation", "(data 1.00, log "].iter().all(|it| text.contains(it)));
 }

@@ -16,6 +16,7 @@ mod monitoring;
 mod ordering;
 mod pools;
 mod rebuilding;
+mod reference;
 mod scrubbing;
 mod serving;
 mod shelf;
