@@ -22,7 +22,7 @@ const GIB: u64 = 1 << 30;
 const FULLNESS: f64 = 0.8;
 const FREES: usize = 16_000;
 /// By then the log of frees is at its limit, and folds as many as it takes in.
-const WARM_CPS: u64 = 80;
+const WARM_CPS: u64 = 60;
 
 struct Ballasted {
     _folder: Folder,
@@ -38,7 +38,6 @@ impl Ballasted {
         let paths = folder.sparse_drives(6, pool_bytes / 4)?;
         let plan = local::plan(vec![local::open_drives(&paths)?], Vec::new());
         Local::create(plan, None, 0.1).await?.close().await?;
-        released(&paths).await;
         let mut ballast = Ballast::open(local::engine(without), local::find(&paths).await?).await?;
         let loaded = ballast.load(FULLNESS).await?;
         Ok(Ballasted { _folder: folder, paths, ballast, loaded, freed: HashSet::new() })
@@ -54,13 +53,6 @@ impl Ballasted {
             written = self.ballast.free(blocks.take(FREES).collect()).await?.space_map;
         }
         Ok(written)
-    }
-}
-
-/// A closed pool lets go of its drives once its last tasks have ended.
-async fn released(paths: &[PathBuf]) {
-    for _ in (0..1000).take_while(|_| local::open_drives(paths).is_err()) {
-        poller::sleep(std::time::Duration::from_millis(1)).await;
     }
 }
 
@@ -83,7 +75,7 @@ pub async fn starts(site: &Site, rounds: u64) -> Result<Vec<Finding>> {
         pool.scatter(WARM_CPS).await?;
         let Ballasted { _folder: folder, paths, ballast, .. } = pool;
         drop(ballast);
-        released(&paths).await;
+        local::reopen_drives(&paths).await?;
         pools.push((folder, paths, Vec::new()));
     }
     for _ in 0..rounds {

@@ -10,7 +10,7 @@ use wafl::Mechanism;
 use crate::report::findings::{Finding, Target};
 use crate::rig::local::{self, Local};
 
-const DRIVE_BLOCKS: u64 = 64 << 10;
+const DRIVE_BLOCKS: u64 = 1 << 20;
 /// For one block: 200 MB/s, 50 MB/s, and log drives that are never the limit.
 const FAST: Duration = Duration::from_micros(20);
 const SLOW: Duration = Duration::from_micros(80);
@@ -24,7 +24,7 @@ pub type Simulator = fn(&[(u64, Duration)], Experiment) -> Result<f64>;
 
 async fn fill(mut fast: Vec<Drive>, without: Option<Mechanism>) -> Result<f64> {
     let (log, slow) = (fast.split_off(12), fast.split_off(6));
-    let local = Local::create(local::plan(vec![fast, slow], log), without, 0.25).await?;
+    let local = Local::create(local::plan(vec![fast, slow], log), without, 0.02).await?;
     Ok(local.fill().await?.per_second)
 }
 

@@ -141,14 +141,14 @@ impl Wear {
 
     /// Ages a pool, and then takes turns between it and new pools with the same LUN.
     async fn aged(&self, fullness: f64, least_rate: f64) -> Result<(Local, Pass, Vec<Finding>)> {
-        let skewed = self.pool(fullness, None).await?;
-        let skewed_pass = Pass::steady(&skewed, Skew::Hot).await?;
-        skewed.close().await?;
+        let mut fresh = self.pool(fullness, None).await?;
+        fresh.overwrite(fresh.span, Skew::Hot).await?;
+        let skewed_pass = Pass::steady(&fresh, Skew::Hot).await?;
         let aged = self.pool(fullness, None).await?;
         let pass = Pass::steady(&aged, Skew::Uniform).await?;
         let (mut reads, mut writes, bytes) = (Vec::new(), Vec::new(), self.round_bytes());
         for _ in 0..self.rounds {
-            let fresh = self.pool(fullness, None).await?;
+            fresh = fresh.renew().await?;
             let read = async |local: &Local| {
                 local.read(bytes).await?;
                 local.read(4 * bytes).await
@@ -160,8 +160,8 @@ impl Wear {
                 fresh.tally().await.moved == 0,
                 "a fresh pool had to clean: use a larger --drive-size"
             );
-            fresh.close().await?;
         }
+        fresh.close().await?;
         let name = |what: &str| format!("{:.0}% full: {what}", 100.0 * fullness);
         let middle = |of: fn(&(f64, f64)) -> f64| median(writes.iter().map(of)).unwrap_or(f64::NAN);
         let found = vec![
@@ -185,11 +185,13 @@ impl Wear {
 
     pub async fn flexvol(&self) -> Result<Vec<Finding>> {
         let pass = async |without| -> Result<Pass> {
-            let mut local = self.pool(0.55, without).await?;
+            let mut local = self.pool(0.4, without).await?;
+            // The VVBN space grows to its full size only as it is used.
+            local.overwrite(2 * local.span, Skew::Uniform).await?;
             let cut = ((local.span as f64 * TRIMMED) as u64).next_multiple_of(SMALL);
             local.span -= cut;
             local.lun.unmap(local.span, cut, &mut Trace::start()).await?;
-            local.overwrite(3 * local.span, Skew::Uniform).await?;
+            local.overwrite(2 * local.span, Skew::Uniform).await?;
             let before = local.tally().await;
             local.overwrite(local.span, Skew::Uniform).await?;
             let pass = Pass { before, ..Pass::over(&local, Skew::Uniform).await? };

@@ -30,7 +30,7 @@ pub struct Local {
     pub lun: Lun,
     /// How much of the LUN requests go to.
     pub span: u64,
-    _folder: Option<Folder>,
+    files: Option<(Folder, Vec<PathBuf>)>,
 }
 
 /// How a batch of requests went.
@@ -64,8 +64,16 @@ pub fn open_drives(paths: &[PathBuf]) -> Result<Vec<Drive>> {
     paths.iter().map(|path| Ok(Drive::open(path)?)).collect()
 }
 
+/// A closed pool lets go of its drives once its last tasks have ended.
+pub async fn reopen_drives(paths: &[PathBuf]) -> Result<Vec<Drive>> {
+    for _ in (0..1000).take_while(|_| open_drives(paths).is_err()) {
+        poller::sleep(Duration::from_millis(1)).await;
+    }
+    open_drives(paths)
+}
+
 pub async fn find(paths: &[PathBuf]) -> Result<Found> {
-    raid::scan(open_drives(paths)?).await.pools.pop().context("the drives hold no pool")
+    raid::scan(reopen_drives(paths).await?).await.pools.pop().context("the drives hold no pool")
 }
 
 pub async fn create_lun(pool: &Pool, name: &str, size: u64) -> Result<Lun> {
@@ -81,7 +89,7 @@ impl Local {
         let pool = engine(without).create_pool(plan).await?;
         let bytes = (pool.array().geometry().blocks() * BLOCK) as f64 * share;
         let span = (bytes as u64).next_multiple_of(LARGE);
-        Ok(Local { lun: create_lun(&pool, LUN, span).await?, pool, span, _folder: None })
+        Ok(Local { lun: create_lun(&pool, LUN, span).await?, pool, span, files: None })
     }
 
     /// The same on six new files, and written once from end to end.
@@ -92,10 +100,23 @@ impl Local {
         share: f64,
     ) -> Result<Local> {
         let folder = site.folder()?;
-        let drives = open_drives(&folder.drives(6, drive_bytes)?)?;
+        let paths = folder.drives(6, drive_bytes)?;
+        let drives = open_drives(&paths)?;
         let local = Local::create(plan(vec![drives], Vec::new()), without, share).await?;
         local.fill().await?;
-        Ok(Local { _folder: Some(folder), ..local })
+        Ok(Local { files: Some((folder, paths)), ..local })
+    }
+
+    /// A new pool in place of this one. Files that have been written before are quicker than new ones.
+    pub async fn renew(mut self) -> Result<Local> {
+        let (files, span) = (self.files.take().context("the pool has no files")?, self.span);
+        self.close().await?;
+        let drives = reopen_drives(&files.1).await?;
+        raid::wipe(&drives).await?;
+        let pool = engine(None).create_pool(plan(vec![drives], Vec::new())).await?;
+        let local =
+            Local { lun: create_lun(&pool, LUN, span).await?, pool, span, files: Some(files) };
+        local.fill().await.map(|_| local)
     }
 
     pub async fn fill(&self) -> Result<Pace> {
@@ -103,7 +124,7 @@ impl Local {
     }
 
     pub async fn overwrite(&self, bytes: u64, skew: Skew) -> Result<Pace> {
-        let place = |_| match skew == Skew::Hot && poller::random() % 10 > 0 {
+        let place = |_| match skew == Skew::Hot && fastrand::u8(..10) > 0 {
             true => random_place(self.span / 10),
             false => random_place(self.span),
         };
@@ -120,7 +141,7 @@ impl Local {
 
     /// The time includes the CP that takes the last of them.
     async fn write(&self, count: u64, size: u64, place: impl Fn(u64) -> u64) -> Result<Pace> {
-        let data = Payload::copy_of(&Vec::from_iter((0..size).map(|_| poller::random() as u8)));
+        let data = Payload::copy_of(&Vec::from_iter((0..size).map(|_| fastrand::u8(..))));
         let write =
             async |number| self.lun.write(place(number), data.clone(), &mut Trace::start()).await;
         paced(count, write, async { Ok(self.pool.sync().await?) }).await
@@ -142,7 +163,7 @@ impl Local {
 }
 
 fn random_place(span: u64) -> u64 {
-    poller::random() % (span / SMALL) * SMALL
+    fastrand::u64(..span / SMALL) * SMALL
 }
 
 async fn paced(
