@@ -1,6 +1,7 @@
 //! What every core needs to read a pool's blocks: its drives, the cache, and which AAs may be read.
 
-use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::{Acquire, Release};
 use std::sync::{Arc, OnceLock};
 
 use poller::Page;
@@ -127,11 +128,11 @@ impl Store {
     }
 
     pub fn set_filled(&self, area: AaNumber, stripes: u32) {
-        self.gate(area).filled.store(stripes, SeqCst);
+        self.gate(area).filled.store(stripes, Release);
     }
 
     pub fn filled(&self, pin: &Pin) -> u32 {
-        self.gate(pin.area).filled.load(SeqCst)
+        self.gate(pin.area).filled.load(Acquire)
     }
 
     /// The fail-safe read, of a block whose AA is pinned: parity mends what the drive gets wrong.

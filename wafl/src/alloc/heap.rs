@@ -27,10 +27,12 @@ impl AreaHeap {
         if !self.contains(area) {
             self.positions[area as usize] = self.nodes.len() as u32;
             self.nodes.push((score, area));
+            return self.rebalance(self.nodes.len() - 1);
         }
         let at = self.positions[area as usize] as usize;
-        self.nodes[at].0 = score;
-        self.rebalance(at);
+        if std::mem::replace(&mut self.nodes[at].0, score) != score {
+            self.rebalance(at);
+        }
     }
 
     pub fn remove(&mut self, area: u32) {

@@ -20,7 +20,7 @@ use crate::store::Store;
 
 /// The most frees that wait for the bitmap, and the most that wait in all FlexVols together. Each
 /// takes 4 to 8 bytes of memory, and a start reads at most twice as many entries.
-pub const MOST_WAITING: u64 = 1 << 19;
+pub const MOST_WAITING: u64 = 1 << 18;
 
 #[derive(Default)]
 struct Waiting {
