@@ -7,7 +7,7 @@ use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::task::{Context, Wake, Waker};
+use std::task::{Context, Poll, Wake, Waker};
 use std::time::Duration;
 
 use crate::Driver;
@@ -106,6 +106,24 @@ fn launch(task: Task) {
         tasks.slots[index].task = Some(task);
         tasks.wake(index);
     });
+}
+
+/// Whether any task but the caller waits to run in this turn.
+pub fn others_are_ready() -> bool {
+    with(|core| !core.tasks.borrow().ready.is_empty())
+}
+
+/// Lets the tasks that are ready run first. Unlike [`crate::yield_now`], it stays within the turn.
+pub async fn step_aside() {
+    let mut waited = false;
+    std::future::poll_fn(|context| {
+        if std::mem::replace(&mut waited, true) {
+            return Poll::Ready(());
+        }
+        context.waker().wake_by_ref();
+        Poll::Pending
+    })
+    .await;
 }
 
 pub fn current() -> CoreHandle {

@@ -23,9 +23,11 @@ mod uring;
 
 pub use drive::{Drive, DriveError, DriveRead, DriveWrite};
 pub use driver::Driver;
-pub use executor::{Core, Load, core_index, current, load, random, spawn};
+pub use executor::{
+    Core, Load, core_index, current, load, others_are_ready, random, spawn, step_aside,
+};
 pub use mailbox::CoreHandle;
-pub use page::{PAGE_SIZE, Page, Pages};
+pub use page::{PAGE_SIZE, Page, Pages, prefetch};
 pub use payload::Payload;
 pub use runtime::{Runtime, StartError, allowed_cpus, block_on};
 pub use signal::Signal;

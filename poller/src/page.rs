@@ -49,7 +49,27 @@ impl Drop for LocalList {
 static SHARED: Mutex<Vec<Free>> = Mutex::new(Vec::new());
 thread_local!(static LOCAL: RefCell<LocalList> = const { RefCell::new(LocalList(Vec::new())) });
 
-/// Adds free pages to `list`. The first page of each slab holds the counts of the others.
+/// The page of a slab that holds the counts of the others. It varies, or the counts of all slabs
+/// would compete for the same few sets of the processor's caches.
+fn counts_page(address: usize) -> usize {
+    address / SLAB_BYTES % SLAB_PAGES
+}
+
+/// Starts to bring `target` into the processor's cache.
+#[inline(always)]
+pub fn prefetch<T>(target: &T) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: every x86-64 has SSE, and a prefetch changes nothing.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(
+            std::ptr::from_ref(target).cast(),
+        );
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = target;
+}
+
+/// Adds free pages to `list`.
 #[cold]
 fn refill(list: &mut Vec<Free>) {
     let mut shared = SHARED.lock();
@@ -69,8 +89,9 @@ fn refill(list: &mut Vec<Free>) {
         libc::madvise(slab.as_ptr().cast(), SLAB_BYTES, libc::MADV_HUGEPAGE);
         slab.write_bytes(0, SLAB_BYTES);
     }
+    let indexes = (0..SLAB_PAGES).rev().filter(|index| *index != counts_page(slab.addr().get()));
     // SAFETY: every index is inside the slab.
-    list.extend((1..SLAB_PAGES).rev().map(|index| Free(unsafe { slab.cast().add(index) })));
+    list.extend(indexes.map(|index| Free(unsafe { slab.cast().add(index) })));
 }
 
 impl Page {
@@ -113,16 +134,29 @@ impl Page {
         unsafe { self.0.as_mut() }
     }
 
+    /// Makes a clone, and the start of a copy, cheaper a moment from now.
+    pub fn prefetch(&self) {
+        prefetch(self.count());
+        prefetch(&self[0]);
+    }
+
     pub fn is_zero(&self) -> bool {
         **self == [0; PAGE_SIZE]
     }
 
     #[inline]
     fn count(&self) -> &References {
-        let offset = self.0.addr().get() % SLAB_BYTES;
-        // SAFETY: slabs are aligned to their size and live for ever, and their first page is an
+        let (offset, counts) = (self.0.addr().get() % SLAB_BYTES, counts_page(self.0.addr().get()));
+        // SAFETY: slabs are aligned to their size and live for ever, and that page of each is an
         // array of counts that is never handed out.
-        unsafe { self.0.byte_sub(offset).cast::<References>().add(offset / PAGE_SIZE).as_ref() }
+        unsafe {
+            self.0
+                .byte_sub(offset)
+                .add(counts)
+                .cast::<References>()
+                .add(offset / PAGE_SIZE)
+                .as_ref()
+        }
     }
 }
 

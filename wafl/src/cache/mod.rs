@@ -5,6 +5,7 @@
 mod hac;
 mod page_hash;
 mod slc;
+mod table;
 
 use std::sync::atomic::{AtomicU32, Ordering};
 

@@ -6,14 +6,13 @@
 //! read gets in only at its second miss: hosts cache too, so most are never asked for again.
 
 use std::collections::VecDeque;
-use std::collections::hash_map::Entry as Slot;
 
 use crossbeam::utils::CachePadded;
 use parking_lot::Mutex;
 use poller::Page;
-use rustc_hash::FxHashMap;
 
 use super::Space;
+use super::table::Table;
 use crate::format::BlockPointer;
 
 const MOST_TOUCHES: u8 = 3;
@@ -24,7 +23,7 @@ const MOST_TOUCHES: u8 = 3;
 pub struct PageKey(u64, u64);
 
 impl PageKey {
-    fn new(space: Space, number: u64, birth: u64) -> PageKey {
+    pub(super) fn new(space: Space, number: u64, birth: u64) -> PageKey {
         let space = u64::from(space.0);
         PageKey(number | (space & 0xffff) << 48, birth | (space >> 16) << 48)
     }
@@ -39,6 +38,11 @@ impl PageKey {
 
     pub fn birth(self) -> u64 {
         self.1 << 16 >> 16
+    }
+
+    /// Spreads the keys of one shard over `count` places.
+    pub(super) fn place_among(self, count: usize) -> usize {
+        ((u64::from((self.mixed() >> 24) as u32) * count as u64) >> 32) as usize
     }
 
     fn mixed(self) -> u64 {
@@ -70,7 +74,7 @@ struct Entry {
 }
 
 struct Shard {
-    entries: FxHashMap<PageKey, Entry>,
+    entries: Table<Entry>,
     /// By class. Entries that were removed stay here until they are met.
     queues: [VecDeque<(PageKey, u32)>; 4],
     counts: [usize; 4],
@@ -88,7 +92,7 @@ impl PageHash {
         let shards = (capacity / 1024).clamp(1, 256).next_power_of_two();
         let shard = |_| {
             CachePadded::new(Mutex::new(Shard {
-                entries: FxHashMap::default(),
+                entries: Table::new(),
                 queues: Default::default(),
                 counts: [0; 4],
                 ghosts: vec![0; capacity / shards + 1],
@@ -102,9 +106,23 @@ impl PageHash {
         &self.shards[(key.mixed() >> 56) as usize & (self.shards.len() - 1)]
     }
 
+    /// Starts to bring a key's place into the processor's cache.
+    pub fn prefetch_place(&self, key: PageKey) {
+        self.shard(key).lock().entries.prefetch(key);
+    }
+
+    /// The same for what a read goes on to, whether it hits or misses.
+    pub fn prefetch_outcome(&self, key: PageKey) {
+        let shard = &mut *self.shard(key).lock();
+        match shard.entries.get(key) {
+            Some(entry) => entry.page.prefetch(),
+            None => poller::prefetch(&shard.ghosts[shard.ghost(key).0]),
+        }
+    }
+
     pub fn get(&self, key: PageKey) -> Option<Hit> {
         let mut shard = self.shard(key).lock();
-        let entry = shard.entries.get_mut(&key)?;
+        let entry = shard.entries.get(key)?;
         let read_ahead = entry.class == Class::Readahead && entry.touches == 0;
         entry.touches = MOST_TOUCHES.min(entry.touches + 1);
         Some(Hit { page: entry.page.clone(), read_ahead })
@@ -112,7 +130,7 @@ impl PageHash {
 
     pub fn remove(&self, key: PageKey) -> Option<Page> {
         let mut shard = self.shard(key).lock();
-        let entry = shard.entries.remove(&key)?;
+        let entry = shard.entries.remove(key)?;
         shard.counts[entry.class as usize] -= 1;
         shard.compact(entry.class);
         Some(entry.page)
@@ -130,16 +148,17 @@ impl PageHash {
     pub(super) fn insert(&self, key: PageKey, page: Page, mut class: Class, capacity: usize) {
         let capacity = (capacity / self.shards.len()).max(1);
         let shard = &mut *self.shard(key).lock();
+        let (ghost, fingerprint) = shard.ghost(key);
+        shard.entries.prefetch(key);
+        poller::prefetch(&shard.ghosts[ghost]);
         while shard.entries.len() >= capacity {
             shard.evict(capacity);
         }
-        let (ghost, fingerprint) = shard.ghost(key);
         if class == Class::Data && shard.ghosts[ghost] == fingerprint {
             class = Class::Hot;
         }
-        if let Slot::Vacant(slot) = shard.entries.entry(key) {
-            shard.serial = shard.serial.wrapping_add(1);
-            slot.insert(Entry { page, serial: shard.serial, class, touches: 0 });
+        shard.serial = shard.serial.wrapping_add(1);
+        if shard.entries.insert(key, Entry { page, serial: shard.serial, class, touches: 0 }) {
             shard.queues[class as usize].push_back((key, shard.serial));
             shard.counts[class as usize] += 1;
         }
@@ -152,11 +171,7 @@ impl PageHash {
 
 impl Shard {
     fn ghost(&self, key: PageKey) -> (usize, u16) {
-        let mixed = key.mixed();
-        (
-            (((mixed >> 24) as u32 as u64 * self.ghosts.len() as u64) >> 32) as usize,
-            (mixed >> 8) as u16 | 1,
-        )
+        (key.place_among(self.ghosts.len()), (key.mixed() >> 8) as u16 | 1)
     }
 
     /// The queue that has more than its share.
@@ -175,11 +190,12 @@ impl Shard {
     fn evict(&mut self, capacity: usize) {
         let class = self.victim(capacity);
         let (key, serial) = self.queues[class as usize].pop_front().expect("every entry is queued");
-        let Slot::Occupied(mut slot) = self.entries.entry(key) else { return };
-        let entry = slot.get_mut();
-        if entry.serial != serial {
-            return;
+        if let Some((next, _)) = self.queues[class as usize].front() {
+            self.entries.prefetch(*next);
         }
+        let Some(entry) = self.entries.get(key).filter(|entry| entry.serial == serial) else {
+            return;
+        };
         self.counts[class as usize] -= 1;
         if entry.touches > u8::from(class == Class::Readahead) {
             entry.touches -= 1;
@@ -188,7 +204,7 @@ impl Shard {
             self.queues[entry.class as usize].push_back((key, serial));
             return;
         }
-        slot.remove();
+        self.entries.remove(key);
         if class == Class::Data {
             let (ghost, fingerprint) = self.ghost(key);
             self.ghosts[ghost] = fingerprint;
@@ -201,7 +217,7 @@ impl Shard {
         let queue = &mut queues[class as usize];
         if queue.len() > 2 * counts[class as usize] + 64 {
             queue.retain(|(key, serial)| {
-                entries.get(key).is_some_and(|entry| entry.serial == *serial)
+                entries.get(*key).is_some_and(|entry| entry.serial == *serial)
             });
         }
     }
