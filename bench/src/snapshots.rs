@@ -14,7 +14,7 @@ use crate::rig::{Rig, Site};
 use crate::{report, values};
 
 /// The LUN's share of the pool. Snapshots come to hold a little more than as much again.
-const SHARE: f64 = 0.15;
+const SHARE: f64 = 0.1;
 /// Between one snapshot and the next.
 const WRITES: u64 = 8;
 const HUGE_LUN: u64 = 16 << 40;

@@ -70,7 +70,7 @@ pub async fn frees(site: &Site) -> Result<Vec<Finding>> {
 
 pub async fn starts(site: &Site, rounds: u64) -> Result<Vec<Finding>> {
     let mut pools = Vec::new();
-    for gibibytes in [100, 1000, 10_000] {
+    for gibibytes in [100, 1024, 10_240] {
         let mut pool = Ballasted::new(site, gibibytes * GIB, None).await?;
         pool.scatter(WARM_CPS).await?;
         let Ballasted { _folder: folder, paths, ballast, .. } = pool;

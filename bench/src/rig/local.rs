@@ -107,7 +107,7 @@ impl Local {
         Ok(Local { files: Some((folder, paths)), ..local })
     }
 
-    /// A new pool in place of this one. Files that have been written before are quicker than new ones.
+    /// A new pool in place of this one.
     pub async fn renew(mut self) -> Result<Local> {
         let (files, span) = (self.files.take().context("the pool has no files")?, self.span);
         self.close().await?;

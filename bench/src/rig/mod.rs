@@ -7,6 +7,7 @@ mod stroop;
 mod tgt;
 
 use std::fs::File;
+use std::io::{self, BufWriter, Read};
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::path::PathBuf;
 use std::sync::LazyLock;
@@ -30,6 +31,9 @@ pub struct Rig {
     /// Where to make a folder for the scratch drives; it is removed afterwards
     #[arg(long, value_name = "DIR", default_value = "/dev/shm")]
     pub dir: PathBuf,
+    /// Do not write the drive files once before they are used
+    #[arg(long)]
+    pub unwritten: bool,
     /// The CPU for the target [default: the first]
     #[arg(long, value_name = "CPU")]
     pub server_cpu: Option<usize>,
@@ -42,6 +46,7 @@ pub struct Rig {
 #[derive(Clone, Debug, Serialize)]
 pub struct Site {
     pub dir: PathBuf,
+    pub unwritten: bool,
     pub server_cpu: usize,
     pub client_cpu: usize,
 }
@@ -69,7 +74,7 @@ impl Rig {
         }
         interrupt::catch()?;
         pin(client_cpu)?;
-        let site = Site { dir: self.dir, server_cpu, client_cpu };
+        let site = Site { dir: self.dir, unwritten: self.unwritten, server_cpu, client_cpu };
         let outcome = poller::block_on(async move { benchmark(site).await })?;
         // A terminal's Ctrl-C stops the targets too, and their errors would only confuse.
         outcome.or_else(|error| interrupt::check().and(Err(error)))
@@ -81,16 +86,19 @@ impl Site {
         let made = std::path::absolute(&self.dir)
             .and_then(|dir| tempfile::Builder::new().prefix("stroop-bench.").tempdir_in(dir));
         let hint = || format!("cannot make a folder in {:?}; choose another with --dir", self.dir);
-        made.map(Folder).with_context(hint)
+        made.map(|dir| Folder { dir, unwritten: self.unwritten }).with_context(hint)
     }
 }
 
 /// Goes, with all that is in it, when it is dropped.
-pub struct Folder(TempDir);
+pub struct Folder {
+    dir: TempDir,
+    unwritten: bool,
+}
 
 impl Folder {
     pub fn join(&self, name: &str) -> PathBuf {
-        self.0.path().join(name)
+        self.dir.path().join(name)
     }
 
     /// Files that take space only as they are written.
@@ -107,21 +115,26 @@ impl Folder {
 
     /// Files whose space is allocated, as a drive's is.
     pub fn drives(&self, count: usize, bytes: u64) -> Result<Vec<PathBuf>> {
-        let space = nix::sys::statvfs::statvfs(self.0.path())?;
+        let space = nix::sys::statvfs::statvfs(self.dir.path())?;
         let (free, needed) =
             (space.blocks_available() * space.fragment_size(), bytes * count as u64);
         ensure!(
             needed <= free,
             "the drives need {} MiB, and {:?} has {} MiB free: use smaller sizes or another --dir",
             needed >> 20,
-            self.0.path(),
+            self.dir.path(),
             free >> 20
         );
         let make = |index| {
             let path = self.join(&format!("drive{index}"));
             interrupt::check()?;
             File::create(&path)
-                .and_then(|file| Ok(posix_fallocate(&file, 0, bytes as i64)?))
+                .and_then(|mut file| {
+                    posix_fallocate(&file, 0, bytes as i64)?;
+                    let mut zeros = io::repeat(0).take(if self.unwritten { 0 } else { bytes });
+                    io::copy(&mut zeros, &mut BufWriter::with_capacity(1 << 20, &mut file))?;
+                    file.sync_data()
+                })
                 .with_context(|| format!("cannot make the drive {path:?}"))?;
             Ok(path)
         };

@@ -26,8 +26,9 @@ fn a_load_that_writes_needs_leave_before_it_even_connects() {
 fn read_paths_measures_each_path_draws_it_and_cleans_up() {
     let site = Site::new();
     std::fs::create_dir(site.path("drives")).unwrap();
-    let report =
-        site.json("bench read-paths --cache 4M --rounds 1 --seconds 0.02 --out out --dir drives");
+    let report = site.json(
+        "bench read-paths --cache 4M --rounds 1 --seconds 0.02 --out out --dir drives --unwritten",
+    );
     let points = report["points"].as_array().unwrap();
     let peaks: Vec<_> = points.iter().filter(|point| point["step"].is_null()).collect();
     assert_eq!((points.len(), peaks.len()), (4 * 3 * 7, 4 * 3));
@@ -42,8 +43,9 @@ fn a_signal_leaves_no_files_and_no_server() {
     let site = Site::new();
     let drives = site.path("drives");
     std::fs::create_dir(&drives).unwrap();
-    let mut bench =
-        site.spawn(&mut site.command("bench read-paths --cache 4M --seconds 60 --dir drives"));
+    let mut bench = site.spawn(
+        &mut site.command("bench read-paths --cache 4M --seconds 60 --dir drives --unwritten"),
+    );
     eventually("its server", || {
         entries(&drives).iter().any(|folder| folder.join("server").exists())
     });
@@ -52,4 +54,15 @@ fn a_signal_leaves_no_files_and_no_server() {
     bench.signal(Signal::SIGINT);
     refused(bench.finish(), &["interrupted"]);
     assert!(entries(&drives).is_empty() && !Path::new("/proc").join(server.trim()).exists());
+}
+
+#[test]
+fn aging_gives_simulated_figures_and_draws_them() {
+    let site = Site::new();
+    let found = site.json("bench aging --only throttle --out out");
+    assert!(
+        text(&found[0]["name"]).starts_with("Simulated")
+            && found[0]["value"].as_f64().unwrap() > 1.0
+    );
+    assert_eq!(entries(&site.path("out")).len(), 2);
 }
