@@ -30,7 +30,13 @@ where
 
 /// A server with one LUN, that hands each of its sockets to `note` too.
 fn server(protocol: Protocol, note: impl Fn(&Socket) + 'static) -> (Address, MemoryLun) {
-    let info = Info { uuid: Default::default(), size: SIZE, block_size: 512, read_only: false };
+    let info = Info {
+        uuid: Default::default(),
+        size: SIZE,
+        block_size: 512,
+        read_only: false,
+        boundary: None,
+    };
     let lun = MemoryLun::new(info);
     let servers =
         (nvmeof::Server::new(BufferPool::default()), iscsi::Server::new(BufferPool::default()));

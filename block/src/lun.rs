@@ -38,6 +38,8 @@ pub struct Info {
     /// 512 or 4096. The physical block is always 4096.
     pub block_size: u32,
     pub read_only: bool,
+    /// If set, a command that crosses a multiple of this many bytes is atomic only by block.
+    pub boundary: Option<u32>,
 }
 
 impl Info {

@@ -11,7 +11,13 @@ use stroop_block::{Access, Attachment, Denied, Error, Info, Lun, Unit};
 use uuid::Uuid;
 
 fn unit() -> Unit<MemoryLun> {
-    let info = Info { uuid: Uuid::nil(), size: 1 << 20, block_size: 512, read_only: false };
+    let info = Info {
+        uuid: Uuid::nil(),
+        size: 1 << 20,
+        block_size: 512,
+        read_only: false,
+        boundary: None,
+    };
     Unit::new(MemoryLun::new(info))
 }
 

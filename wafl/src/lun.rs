@@ -47,7 +47,8 @@ impl Lun {
         parent: Arc<VolumeAttributes>,
     ) -> Lun {
         let &LunEntry { uuid, size, block_size, .. } = entry;
-        let info = Info { uuid, size, block_size, read_only: entry.snapshot.is_some() };
+        let info =
+            Info { uuid, size, block_size, read_only: entry.snapshot.is_some(), boundary: None };
         Lun(Arc::new(Inner {
             attributes: LunAttributes::new(pool.store.cache.new_space(), info, parent),
             pool,

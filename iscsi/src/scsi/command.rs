@@ -40,8 +40,9 @@ pub enum Compare {
 #[derive(Clone, Copy)]
 pub enum Command {
     Read(Blocks),
-    /// Also WRITE AND VERIFY and WRITE ATOMIC, since every write is checksummed, durable and atomic.
+    /// Also WRITE AND VERIFY, since every write is checksummed and durable.
     Write(Blocks),
+    WriteAtomic(Blocks),
     Verify(Blocks, Compare),
     CompareAndWrite(Blocks),
     OrWrite(Blocks),
@@ -127,7 +128,7 @@ impl Command {
             (0x0a, _) => Command::Write(blocks),
             (0x2a | 0xaa | 0x8a | 0x2e | 0xae | 0x8e, _) => Command::Write(unprotected()?),
             (0x9c, _) if number(10..12) != 0 => return Err(Sense::invalid_field_at(10)),
-            (0x9c, _) => Command::Write(unprotected()?),
+            (0x9c, _) => Command::WriteAtomic(unprotected()?),
             (0x2f | 0xaf | 0x8f, _) => match flags >> 1 & 3 {
                 0 => Command::Verify(unprotected()?, Compare::Nothing),
                 1 => Command::Verify(unprotected()?, Compare::Data),
@@ -203,6 +204,7 @@ impl Command {
         Some(match self {
             Command::Read(_) | Command::Verify(..) => Access::Read,
             Command::Write(_)
+            | Command::WriteAtomic(_)
             | Command::CompareAndWrite(_)
             | Command::OrWrite(_)
             | Command::WriteSame { .. }

@@ -4,7 +4,7 @@ use block::{Info, MAX_TRANSFER};
 use poller::PAGE_SIZE;
 
 use super::Sense;
-use super::io::max_compare_blocks;
+use super::io::{atomic_blocks, max_compare_blocks};
 use super::provisioning::{MAX_UNMAP_BLOCKS, MAX_UNMAP_RANGES, MAX_WRITE_SAME_BLOCKS};
 
 const PAGES: [u8; 7] = [0x00, 0x80, 0x83, 0x86, 0xb0, 0xb1, 0xb2];
@@ -69,15 +69,16 @@ fn block_limits(info: &Info) -> Vec<u8> {
     let transfer = MAX_TRANSFER as u32 / info.block_size;
     let physical = PAGE_SIZE as u32 / info.block_size;
     const ALIGNED_AT_ZERO: u32 = 1 << 31;
-    let mut page = vec![0, max_compare_blocks(info.block_size)];
+    let mut page = vec![0, max_compare_blocks(info)];
     page.extend((physical as u16).to_be_bytes());
     // The longest and the best transfer, the longest PRE-FETCH (any), and UNMAP's limits.
     let limits =
         [transfer, transfer, 0, MAX_UNMAP_BLOCKS, MAX_UNMAP_RANGES, physical, ALIGNED_AT_ZERO];
     page.extend(limits.into_iter().flat_map(u32::to_be_bytes));
     page.extend(MAX_WRITE_SAME_BLOCKS.to_be_bytes());
-    // The longest atomic write, which may have any alignment.
-    page.extend(transfer.to_be_bytes());
+    // The longest atomic write, its alignment, and the step of its length.
+    let atomic = atomic_blocks(info).map_or([transfer, 0, 0], |unit| [unit; 3]);
+    page.extend(atomic.into_iter().flat_map(u32::to_be_bytes));
     page.resize(60, 0);
     page
 }

@@ -1,14 +1,24 @@
 //! Commands that move blocks.
 
-use block::{Lun, MAX_TRANSFER};
+use block::{Info, Lun, MAX_TRANSFER};
 use poller::Payload;
 
 use super::command::{Blocks, Compare};
 use super::{Failure, Request, Sense, Transport};
 
-/// Both halves of the longest COMPARE AND WRITE fit in one transfer.
-pub fn max_compare_blocks(block_size: u32) -> u8 {
-    u8::try_from(MAX_TRANSFER / 2 / block_size as usize).unwrap_or(u8::MAX)
+/// Both halves of the longest COMPARE AND WRITE fit in one transfer. SCSI cannot name a boundary,
+/// so where there is one it is a single block.
+pub fn max_compare_blocks(info: &Info) -> u8 {
+    match info.boundary {
+        Some(_) => 1,
+        None => u8::try_from(MAX_TRANSFER / 2 / info.block_size as usize).unwrap_or(u8::MAX),
+    }
+}
+
+/// Where there is a boundary, the one length of WRITE ATOMIC, which is also its alignment. It is a
+/// page of the common databases.
+pub fn atomic_blocks(info: &Info) -> Option<u32> {
+    info.boundary.map(|_| (16 << 10) / info.block_size)
 }
 
 /// `len` bytes of `block`, over and over. Its pages are all one page.
@@ -100,9 +110,21 @@ impl<L: Lun, T: Transport> Request<'_, L, T> {
         Ok(())
     }
 
+    pub(super) async fn write_atomic(&mut self, blocks: Blocks) -> Result<(), Failure> {
+        match atomic_blocks(&self.info) {
+            Some(unit) if !blocks.lba.is_multiple_of(unit.into()) => {
+                Err(Sense::invalid_field_at(2).into())
+            }
+            Some(unit) if ![0, unit.into()].contains(&blocks.count) => {
+                Err(Sense::invalid_field_at(12).into())
+            }
+            _ => self.write(blocks).await,
+        }
+    }
+
     pub(super) async fn compare_and_write(&mut self, blocks: Blocks) -> Result<(), Failure> {
         self.writable()?;
-        if blocks.count > max_compare_blocks(self.info.block_size).into() {
+        if blocks.count > max_compare_blocks(&self.info).into() {
             return Err(Sense::invalid_field_at(13).into());
         }
         let (offset, len) = self.transfer(blocks)?;

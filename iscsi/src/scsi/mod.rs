@@ -156,6 +156,7 @@ impl<'a, L: Lun, T: Transport> Request<'a, L, T> {
             Command::Read(_) | Command::Write(_) | Command::Reserve6 { .. } => {
                 unreachable!("`execute` runs these itself")
             }
+            Command::WriteAtomic(blocks) => self.write_atomic(blocks).await?,
             Command::Verify(blocks, compare) => self.verify(blocks, compare).await?,
             Command::CompareAndWrite(blocks) => self.compare_and_write(blocks).await?,
             Command::OrWrite(blocks) => self.or_write(blocks).await?,

@@ -21,7 +21,7 @@ const SLOW: Duration = Duration::from_millis(600);
 pub fn info(block_size: u32) -> Info {
     static NEXT: AtomicU64 = AtomicU64::new(1);
     let uuid = Uuid::from_u64_pair(0x0123_4567_89ab_cdef, NEXT.fetch_add(1, Ordering::Relaxed));
-    Info { uuid, size: SIZE, block_size, read_only: false }
+    Info { uuid, size: SIZE, block_size, read_only: false, boundary: None }
 }
 
 pub fn noise(seed: u64, len: usize) -> Vec<u8> {

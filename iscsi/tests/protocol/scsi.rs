@@ -106,6 +106,22 @@ fn each_failure_of_the_pool_has_its_own_status() {
 }
 
 #[test]
+fn atomic_commands_are_kept_from_crossing_a_boundary() {
+    let lun = MemoryLun::new(Info { boundary: Some(1 << 20), ..info(512) });
+    let fixture = Fixture::with(lun, "127.0.0.1:0", Duration::from_secs(60));
+    let mut host = fixture.session("a");
+    let limits = vpd(&mut host, 0xb0);
+    assert_eq!((limits[5], &limits[44..56]), (1, &[0, 0, 0, 32].repeat(3)[..]));
+    host.command_out(&cdb16(0x9c, 0, 2016, 32), &[1; 32 * 512]).good();
+    for (opcode, lba, count, blocks) in
+        [(0x9c, 2032, 32, 32), (0x9c, 2016, 64, 64), (0x89, 2047, 2, 4)]
+    {
+        let answer = host.command_out(&cdb16(opcode, 0, lba, count), &vec![2; blocks * 512]);
+        assert_eq!(answer.sense(), (5, 0x2400));
+    }
+}
+
+#[test]
 fn a_read_only_lun_says_so_and_refuses_every_change() {
     let lun = MemoryLun::new(Info { read_only: true, ..info(512) });
     let fixture = Fixture::with(lun, "127.0.0.1:0", Duration::from_secs(60));

@@ -113,6 +113,7 @@ fn namespace(info: &Info) -> IdentifyNamespace {
     let blocks = (info.size / u64::from(info.block_size)).into();
     let less_one = |bytes: usize| ((bytes / info.block_size as usize - 1) as u16).into();
     let (atomic, physical) = (less_one(MAX_TRANSFER), less_one(PAGE_SIZE));
+    let boundary = info.boundary.map_or(0.into(), |bytes| less_one(bytes as usize));
     IdentifyNamespace {
         nsze: blocks,
         ncap: blocks,
@@ -128,6 +129,9 @@ fn namespace(info: &Info) -> IdentifyNamespace {
         nawun: atomic,
         nawupf: atomic,
         nacwu: atomic,
+        nabsn: boundary,
+        nabspf: boundary,
+        noiob: (info.boundary.map_or(0, |bytes| bytes / info.block_size) as u16).into(),
         nvmcap: u128::from(info.size).into(),
         npwg: physical,
         npwa: physical,

@@ -54,6 +54,19 @@ fn a_namespace_shows_its_luns_identity_and_a_4_kib_physical_block() {
 }
 
 #[test]
+fn a_boundary_of_atomic_writes_is_shown_only_where_there_is_one() {
+    let rig = Rig::new();
+    let parted =
+        TestLun::of(block::Info { boundary: Some(16 << 20), ..TestLun::new(2, 512).info() });
+    rig.export(NQN, &[(1, &rig.lun), (2, &parted)], Hosts::Any);
+    let mut controller = rig.controller();
+    for (nsid, fields) in [(1, [0; 4]), (2, [32767, 0, 32767, 32768])] {
+        let data = controller.identify(0, nsid).ok().data;
+        assert_eq!([40, 42, 44, 46].map(|at| number(&data, at, 2)), fields, "NABSN to NOIOB");
+    }
+}
+
+#[test]
 fn adding_resizing_and_removing_a_namespace_raise_an_event_and_fill_the_log() {
     let rig = Rig::new();
     let mut controller = rig.controller();

@@ -52,7 +52,7 @@ struct Trap {
 impl TestLun {
     pub fn new(number: u128, block_size: u32) -> TestLun {
         let uuid = Uuid::from_u128(0x0123_4567_89ab_cdef_0011_2233_4455_6600 + number);
-        TestLun::of(Info { uuid, size: SIZE, block_size, read_only: false })
+        TestLun::of(Info { uuid, size: SIZE, block_size, read_only: false, boundary: None })
     }
 
     pub fn of(info: Info) -> TestLun {
