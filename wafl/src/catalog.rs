@@ -7,11 +7,24 @@ use uuid::Uuid;
 
 use crate::format::{LunId, VolumeId};
 use crate::maintenance::ScrubReport;
+use crate::manifest::Manifest;
 use crate::snapshot_schedule::{Period, SnapshotSchedule};
 
 /// The history keeps this many notes, and this many characters of each.
 const NOTES: usize = 1000;
 const NOTE_CHARACTERS: usize = 500;
+
+pub const MAX_SNAPSHOTS: usize = 1023;
+
+/// Whether a volume or LUN is the server's own, for work in progress. No snapshot holds such a LUN.
+pub fn is_hidden(name: &str) -> bool {
+    name.starts_with('+')
+}
+
+pub fn random_uuid() -> Uuid {
+    let bits = u128::from(poller::random()) << 64 | u128::from(poller::random());
+    uuid::Builder::from_random_bytes(bits.to_le_bytes()).into_uuid()
+}
 
 fn is_default<T: Default + PartialEq>(value: &T) -> bool {
     *value == T::default()
@@ -55,6 +68,8 @@ pub struct VolumeEntry {
     /// It waits only for its blocks to be freed.
     #[serde(default, skip_serializing_if = "is_default")]
     pub deleted: bool,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub labels: BTreeMap<String, serde_json::Value>,
 }
 
 impl VolumeEntry {
@@ -141,7 +156,7 @@ pub struct SnapshotInfo {
 }
 
 /// An administrative change. Each takes effect whole, in a consistency point.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Change {
     CreateVolume {
         volume: String,
@@ -215,6 +230,39 @@ pub enum Change {
         snapshot: String,
         lun: Option<String>,
     },
+    /// As `CloneLun`, but the source may be live, and the copy may be reserved.
+    CopyLun {
+        volume: String,
+        snapshot: Option<String>,
+        source: String,
+        name: String,
+        reserved: bool,
+    },
+    /// Takes a snapshot of the live LUNs listed, each under the name that is paired with it.
+    Compose {
+        volume: String,
+        name: String,
+        uuid: Uuid,
+        created: u64,
+        luns: Vec<(String, String)>,
+    },
+    /// Stores a value that means nothing to this crate.
+    SetLabel {
+        volume: String,
+        key: String,
+        value: Option<serde_json::Value>,
+    },
+    /// Handles to its LUNs find them deleted, and writes in flight are lost: let those end first.
+    RenameVolume {
+        volume: String,
+        name: String,
+    },
+    /// Makes a volume that has no snapshot into the one described, in all but its name. Each LUN
+    /// takes its contents from [`Manifest::staged_name`], and any others are deleted.
+    Adopt {
+        volume: String,
+        manifest: Manifest,
+    },
     /// Adds to the pool's history.
     Note(String),
 }
@@ -250,17 +298,5 @@ impl Catalog {
         self.luns_of(self.volume(volume)?, snapshot)
             .find(|(_, entry)| entry.name == name)
             .map(|(id, _)| id)
-    }
-
-    pub fn snapshots(&self) -> Vec<SnapshotInfo> {
-        let of = |volume: &VolumeEntry, snapshot: &SnapshotEntry| SnapshotInfo {
-            volume: volume.name.clone(),
-            name: snapshot.name.clone(),
-            created: snapshot.created,
-        };
-        self.volumes
-            .values()
-            .flat_map(|volume| volume.snapshots.iter().map(move |each| of(volume, each)))
-            .collect()
     }
 }

@@ -10,7 +10,7 @@ use raid::Array;
 use tokio::sync::{mpsc, oneshot};
 use uuid::Uuid;
 
-use crate::catalog::{Change, Note, SnapshotInfo, VolumeInfo};
+use crate::catalog::{Change, Note, SnapshotEntry, SnapshotInfo, VolumeEntry, VolumeInfo};
 use crate::cp::Task;
 use crate::engine::Engine;
 use crate::error::{Error, Fault};
@@ -35,7 +35,7 @@ pub(crate) enum Message {
 #[derive(Default)]
 pub(crate) struct Directory {
     pub luns: Vec<Lun>,
-    pub snapshots: Vec<SnapshotInfo>,
+    pub volumes: Vec<VolumeEntry>,
     pub history: Vec<Note>,
 }
 
@@ -92,6 +92,13 @@ impl Shared {
 /// A handle to an open pool. Its methods may be awaited on any executor.
 #[derive(Clone)]
 pub struct Pool(pub(crate) Arc<Shared>);
+
+/// Whether two handles are to one opening of a pool.
+impl PartialEq for Pool {
+    fn eq(&self, other: &Pool) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+}
 
 impl Pool {
     pub fn name(&self) -> &str {
@@ -217,7 +224,31 @@ impl Pool {
     }
 
     pub fn snapshots(&self) -> Vec<SnapshotInfo> {
-        self.0.directory.read().snapshots.clone()
+        let of = |volume: &VolumeEntry, snapshot: &SnapshotEntry| SnapshotInfo {
+            volume: volume.name.clone(),
+            name: snapshot.name.clone(),
+            created: snapshot.created,
+        };
+        let volumes = &self.0.directory.read().volumes;
+        volumes.iter().flat_map(|volume| volume.snapshots.iter().map(|it| of(volume, it))).collect()
+    }
+
+    /// Oldest first.
+    pub fn snapshots_of(&self, volume: &str) -> Vec<SnapshotEntry> {
+        self.with_volume(volume, |entry| entry.snapshots.clone()).unwrap_or_default()
+    }
+
+    pub fn volume_names(&self) -> Vec<String> {
+        self.0.directory.read().volumes.iter().map(|volume| volume.name.clone()).collect()
+    }
+
+    /// What [`Change::SetLabel`] last stored.
+    pub fn label(&self, volume: &str, key: &str) -> Option<serde_json::Value> {
+        self.with_volume(volume, |entry| entry.labels.get(key).cloned())?
+    }
+
+    fn with_volume<T>(&self, name: &str, read: impl FnOnce(&VolumeEntry) -> T) -> Option<T> {
+        self.0.directory.read().volumes.iter().find(|volume| volume.name == name).map(read)
     }
 
     /// A LUN as a snapshot holds it. It is read-only.

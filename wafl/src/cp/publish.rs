@@ -114,7 +114,7 @@ impl ConsistencyPoint {
             catalog.luns.iter().for_each(|(id, entry)| luns[id].lun.set_settings(entry));
             let mut directory = home.shared.directory.write();
             directory.luns = catalog.luns.keys().map(|id| luns[id].lun.clone()).collect();
-            directory.snapshots = catalog.snapshots();
+            directory.volumes = catalog.volumes().map(|(_, it)| it.clone()).collect();
             directory.history = catalog.history.iter().cloned().collect();
             home.schedules_served.set(snapshot_schedule::served(catalog));
             home.maintenance.scrub_due.set(catalog.scrub_due);

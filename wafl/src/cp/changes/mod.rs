@@ -3,17 +3,19 @@
 //! Each one checks everything first, so one that is refused has changed nothing.
 
 mod luns;
+mod moves;
 mod snapshots;
 mod volumes;
 
-use uuid::Uuid;
+use tokio::sync::oneshot;
 
 use super::Metadata;
 use crate::alloc::{Reserve, Writer};
-use crate::catalog::{Change, LunEntry, VolumeEntry};
+use crate::catalog::{Change, LunEntry, SnapshotEntry, VolumeEntry, random_uuid};
 use crate::error::Error;
 use crate::format::{BLOCK, LunId, VolumeId};
 use crate::maintenance::{SCRUB_INTERVAL, ScrubReport};
+use crate::manifest::Manifest;
 
 pub use luns::MAX_LUN_BYTES;
 
@@ -31,6 +33,7 @@ pub enum Task {
     /// Makes a scrub due now, so that a restart does not forget it.
     BeginScrub,
     EndScrub(ScrubReport),
+    Describe(String, oneshot::Sender<Manifest>),
     /// Nothing but the CP itself.
     Sync,
 }
@@ -51,17 +54,13 @@ pub struct Administration<'a> {
     pub reserve: &'a Reserve,
 }
 
-fn random_uuid() -> Uuid {
-    let bits = u128::from(poller::random()) << 64 | u128::from(poller::random());
-    uuid::Builder::from_random_bytes(bits.to_le_bytes()).into_uuid()
-}
-
 impl Administration<'_> {
     /// `Error::Faulted` means that the CP cannot go on. Any other error is the task's alone.
     pub async fn perform(&mut self, task: Task) -> Result<(), Error> {
-        self.metadata.changed.catalog |= !matches!(task, Task::Sync);
+        self.metadata.changed.catalog |= !matches!(task, Task::Sync | Task::Describe(..));
         match task {
             Task::Sync => {}
+            Task::Describe(volume, reply) => drop(reply.send(self.describe(&volume)?)),
             Task::BeginScrub => {
                 self.metadata.catalog.scrub_due = poller::wall_clock().as_secs().max(1)
             }
@@ -108,11 +107,31 @@ impl Administration<'_> {
             Change::CloneLun { volume, snapshot, source, name } => {
                 let source = self.find(&volume, Some(&snapshot), &source)?;
                 self.check_new_lun(&volume, &name)?;
-                self.clone_lun(source, name).await?;
+                self.copy_lun(source, name, false).await?;
             }
             Change::Restore { volume, snapshot, lun } => {
                 self.restore(&volume, &snapshot, lun.as_deref()).await?
             }
+            Change::CopyLun { volume, snapshot, source, name, reserved } => {
+                let source = self.find(&volume, snapshot.as_deref(), &source)?;
+                self.check_new_lun(&volume, &name)?;
+                self.copy_lun(source, name, reserved).await?;
+            }
+            Change::Compose { volume, name, uuid, created, luns } => {
+                let found = |(source, name): (String, String)| {
+                    Ok((self.find(&volume, None, &source)?, name))
+                };
+                let luns = luns.into_iter().map(found).collect::<Result<_, Error>>()?;
+                let entry = SnapshotEntry { name, uuid, cp: self.writer.cp, created, period: None };
+                self.compose(&volume, entry, luns).await?;
+            }
+            Change::SetLabel { volume, key, value } => {
+                let labels = &mut self.volume(&volume)?.1.labels;
+                labels.remove(&key);
+                labels.extend(value.map(|value| (key, value)));
+            }
+            Change::RenameVolume { volume, name } => self.rename_volume(&volume, name).await?,
+            Change::Adopt { volume, manifest } => self.adopt(&volume, manifest).await?,
             Change::Note(text) => self.metadata.catalog.note(text),
         }
         Ok(())

@@ -1,12 +1,11 @@
 //! Snapshots, and the clones and restores that come from them.
 
 use super::{Administration, random_uuid};
-use crate::catalog::{LunEntry, SnapshotEntry};
+use crate::catalog::{LunEntry, MAX_SNAPSHOTS, SnapshotEntry, is_hidden};
+use crate::cp::guarantee::with_metadata;
 use crate::error::Error;
-use crate::format::{LunId, LunRecord, Tree};
+use crate::format::{BLOCK, LunId, LunRecord, Tree, VolumeId};
 use crate::snapshot_schedule::{Period, SnapshotSchedule};
-
-const MAX_SNAPSHOTS: usize = 1023;
 
 fn no_snapshot(volume: &str, name: &str) -> Error {
     Error::NotFound(format!("the snapshot {volume}@{name}"))
@@ -35,38 +34,57 @@ impl Administration<'_> {
         Ok(self.metadata.catalog.luns_of(id, snapshot).map(|(id, _)| id).collect())
     }
 
+    /// Lets every block that the volume has now be given a second parent. A copy of a snapshot's LUN
+    /// needs none of this, since the snapshot had it done.
+    pub(super) async fn begin_sharing(&mut self, id: VolumeId) -> Result<(), Error> {
+        let cp = self.writer.cp;
+        self.metadata.touch(id).expect("it was just found").record.last_shared.set(cp);
+        for lun in Vec::from_iter(self.metadata.catalog.luns_of(id, None).map(|(id, _)| id)) {
+            let record = self.metadata.lun(&self.writer.store, lun).await?;
+            let record = LunRecord { unshared: 0.into(), ..record };
+            self.metadata.set_lun(self.writer, lun, record).await?;
+        }
+        Ok(())
+    }
+
     pub(super) async fn create_snapshot(
         &mut self,
         volume: &str,
         name: String,
         period: Option<Period>,
     ) -> Result<(), Error> {
+        let id = self.volume(volume)?.0;
+        let shown = self.metadata.catalog.luns_of(id, None).filter(|(_, it)| !is_hidden(&it.name));
+        let luns = shown.map(|(id, lun)| (id, lun.name.clone())).collect();
+        let (cp, created) = (self.writer.cp, poller::wall_clock().as_secs());
+        let entry = SnapshotEntry { name, uuid: random_uuid(), cp, created, period };
+        self.compose(volume, entry, luns).await
+    }
+
+    pub(super) async fn compose(
+        &mut self,
+        volume: &str,
+        snapshot: SnapshotEntry,
+        luns: Vec<(LunId, String)>,
+    ) -> Result<(), Error> {
         let (id, entry) = self.volume(volume)?;
-        if entry.snapshot(&name).is_some() {
-            return Err(Error::Exists(format!("the snapshot {volume}@{name}")));
+        if entry.snapshot(&snapshot.name).is_some() {
+            return Err(Error::Exists(format!("the snapshot {volume}@{}", snapshot.name)));
         }
         if entry.snapshots.len() >= MAX_SNAPSHOTS {
             return Err(Error::Invalid(format!(
                 "a volume holds at most {MAX_SNAPSHOTS} snapshots"
             )));
         }
-        let luns = self.luns_in(volume, None)?;
         self.check_room(luns.len())?;
         self.check_promises(0, Some(id)).await?;
-        let (cp, created) = (self.writer.cp, poller::wall_clock().as_secs());
-        // Only this makes blocks shared: clones and restores take theirs from a snapshot.
-        self.metadata.touch(id).expect("it was just found").record.last_shared.set(cp);
-        for lun in luns {
-            let record = LunRecord {
-                unshared: 0.into(),
-                ..self.metadata.lun(&self.writer.store, lun).await?
-            };
-            self.metadata.set_lun(self.writer, lun, record).await?;
+        self.begin_sharing(id).await?;
+        for (lun, name) in luns {
             let ((entry, tree), source) = (self.share(lun).await?, Some(self.entry(lun)?.uuid));
-            self.add(LunEntry { snapshot: Some(name.clone()), source, ..entry }, tree).await?;
+            let snapshot = Some(snapshot.name.clone());
+            self.add(LunEntry { snapshot, name, source, ..entry }, tree).await?;
         }
-        let entry = SnapshotEntry { name, uuid: random_uuid(), cp, created, period };
-        self.volume(volume)?.1.snapshots.push(entry);
+        self.volume(volume)?.1.snapshots.push(snapshot);
         Ok(())
     }
 
@@ -78,9 +96,21 @@ impl Administration<'_> {
         Ok(())
     }
 
-    pub(super) async fn clone_lun(&mut self, source: LunId, name: String) -> Result<(), Error> {
+    pub(super) async fn copy_lun(
+        &mut self,
+        source: LunId,
+        name: String,
+        reserved: bool,
+    ) -> Result<(), Error> {
+        let entry = self.entry(source)?;
+        let live = entry.snapshot.is_none().then_some(entry.volume);
+        let promise = if reserved { with_metadata(entry.size / BLOCK) } else { 0 };
+        self.check_promises(promise, live).await?;
+        if let Some(volume) = live {
+            self.begin_sharing(volume).await?;
+        }
         let (entry, tree) = self.share(source).await?;
-        self.add(LunEntry { name, cloned: true, ..entry }, tree).await
+        self.add(LunEntry { name, reserved, cloned: true, ..entry }, tree).await
     }
 
     pub(super) async fn restore(
