@@ -5,13 +5,14 @@
 //! | [`initiator`] | Speaks NVMe/TCP and iSCSI to any target. |
 //! | [`load`] | Makes, paces, times and verifies requests. |
 //! | `rig` | Starts scratch targets on this machine, and cleans up after them. |
-//! | `any_target`, `read_paths`, `peers`, `soak`, `faults`, `aging`, `snapshots` | One subcommand each. |
+//! | `any_target`, `read_paths`, `peers`, `soak`, `faults`, `aging`, `snapshots`, `group` | One subcommand each. |
 //! | `report` | Tables and plots. |
 #![forbid(unsafe_code)]
 
 mod aging;
 mod any_target;
 mod faults;
+mod group;
 pub mod initiator;
 mod interrupt;
 pub mod load;
@@ -42,6 +43,8 @@ pub enum Command {
     Aging(aging::Args),
     /// Time snapshots and clones, and measure what a thousand snapshots cost
     Snapshots(snapshots::Args),
+    /// Compare a LUN in a group with a plain one
+    Group(group::Args),
     #[command(hide = true)]
     FirstWrite(aging::FirstWrite),
     #[command(hide = true)]
@@ -58,6 +61,7 @@ pub fn run(command: Command, simulator: Simulator) -> anyhow::Result<()> {
         Command::Faults(args) => faults::run(args),
         Command::Aging(args) => aging::run(args, simulator),
         Command::Snapshots(args) => snapshots::run(args),
+        Command::Group(args) => group::run(args),
         Command::FirstWrite(write) => write.run(),
         Command::Launch(launch) => launch.exec(),
     }

@@ -1,6 +1,7 @@
 //! The `stroop` command.
 
 mod connect;
+mod group;
 mod host;
 mod image;
 mod lun;
@@ -8,6 +9,7 @@ mod manual;
 mod offline;
 mod output;
 mod pool;
+mod replication;
 mod secret;
 mod serve;
 mod snapshot;
@@ -49,13 +51,16 @@ enum Command {
     /// Create pools of drives, see how they are, and mend them
     #[command(subcommand)]
     Pool(pool::Command),
-    /// Group LUNs into volumes, and give those quotas
+    /// Keep LUNs in volumes, give those quotas, and move them between pools
     #[command(subcommand)]
     Volume(volume::Command),
+    /// Make volumes that span pools, grow them, and keep them even
+    #[command(subcommand)]
+    Group(group::Command),
     /// Create LUNs, export them to hosts, and copy images in and out
     #[command(subcommand)]
     Lun(lun::Command),
-    /// Take snapshots of volumes, schedule them, and go back to them
+    /// Take snapshots of volumes, schedule them, go back to them, and replicate them
     #[command(subcommand)]
     Snapshot(snapshot::Command),
     /// See which hosts are connected
@@ -112,6 +117,7 @@ fn run(Arguments { dir, json, command }: Arguments) -> Result<()> {
         Command::Serve(serve) => serve::run(serve, dir()?, output),
         Command::Pool(command) => pool::run(command, &client()?, output),
         Command::Volume(command) => volume::run(command, &client()?, output),
+        Command::Group(command) => group::run(command, &client()?, output),
         Command::Host(command) => host::run(command, &client()?, output),
         Command::Lun(command) => lun::run(command, &client()?, output),
         Command::Snapshot(command) => snapshot::run(command, &client()?, output),

@@ -42,12 +42,12 @@ fn open(paths: &[PathBuf]) -> Result<Vec<Drive>> {
 
 #[derive(clap::Args)]
 pub struct Check {
-    /// All the drives of one pool, in any order
+    /// All the drives of one pool, or of the pools of a group, in any order
     #[arg(required = true, value_name = "DRIVE")]
     drives: Vec<PathBuf>,
 }
 
-#[derive(Serialize)]
+#[derive(Default, Serialize)]
 struct Verdict {
     name: String,
     sound: bool,
@@ -58,6 +58,8 @@ struct Verdict {
     ignored_drives: Vec<String>,
     used_bytes: u64,
     log_commits: u64,
+    /// Those that have a member here.
+    groups: Vec<flexgroup::Audit>,
 }
 
 impl Check {
@@ -81,30 +83,41 @@ impl Check {
 
 async fn audit(drives: Vec<Drive>) -> Result<Verdict> {
     let raid::Scan { pools, strangers } = raid::scan(drives).await;
-    let found = match &pools[..] {
-        [found] => found.clone(),
-        [] => bail!("none of these drives has the label of a pool"),
-        [a, b, ..] => bail!(
-            "{:?} belongs to the pool {}, and {:?} to the pool {}: give the drives of one",
+    ensure!(!pools.is_empty(), "none of these drives has the label of a pool");
+    let ignored_drives = strangers.iter().map(|drive| drive.name().into()).collect();
+    let name = Vec::from_iter(pools.iter().map(raid::Found::name)).join(", ");
+    let mut verdict = Verdict { name, ignored_drives, ..Verdict::default() };
+    let groups = flexgroup::audit(pools.clone()).await;
+    if let [a, b, ..] = &pools[..]
+        && !groups.as_ref().is_ok_and(|groups| !groups.is_empty())
+    {
+        bail!(
+            "{:?} belongs to the pool {}, and {:?} to the pool {}: give the drives of one, or all those \
+             of a group's pools",
             a.drives()[0].name(),
             a.name(),
             b.drives()[0].name(),
             b.name()
-        ),
-    };
-    let name = found.name().into();
-    let wafl::Audit { problems, repairable, absent_drives, used_bytes, log_commits } =
-        wafl::check(found).await?;
-    Ok(Verdict {
-        name,
-        sound: problems.is_empty() && repairable == 0 && absent_drives.is_empty(),
-        problems,
-        repairable_blocks: repairable,
-        absent_drives,
-        ignored_drives: strangers.iter().map(|drive| drive.name().into()).collect(),
-        used_bytes,
-        log_commits,
-    })
+        );
+    }
+    for found in pools.iter().cloned() {
+        let of = if pools.len() > 1 { format!("{}: ", found.name()) } else { String::new() };
+        let audit = wafl::check(found).await?;
+        verdict.problems.extend(audit.problems.iter().map(|problem| format!("{of}{problem}")));
+        verdict.repairable_blocks += audit.repairable;
+        verdict.absent_drives.extend(audit.absent_drives);
+        verdict.used_bytes += audit.used_bytes;
+        verdict.log_commits += audit.log_commits;
+    }
+    match groups {
+        Ok(groups) => verdict.groups = groups,
+        Err(error) => verdict.problems.push(format!("groups' links cannot be read: {error}")),
+    }
+    verdict.problems.extend(verdict.groups.iter().flat_map(|group| group.problems.clone()));
+    verdict.sound = verdict.problems.is_empty()
+        && verdict.repairable_blocks == 0
+        && verdict.absent_drives.is_empty();
+    Ok(verdict)
 }
 
 impl Verdict {
@@ -116,13 +129,26 @@ impl Verdict {
         lines.extend(self.absent_drives.iter().map(|path| {
             format!("{path} is missing, failed or not yet rebuilt: give it too, or replace it")
         }));
+        for flexgroup::Audit { group, links, orphans, absent_members, .. } in &self.groups {
+            lines.push(format!(
+                "The group {group} has {links} links here, and {orphans} orphans for the next start to mend."
+            ));
+            lines.extend(absent_members.iter().map(|member| {
+                format!("Its member {member} is in another pool: give that one's drives too, to check its links.")
+            }));
+        }
         if *repairable_blocks > 0 {
             lines.push(format!(
                 "{repairable_blocks} blocks are wrong: `stroop pool scrub {name}` will repair them"
             ));
         }
         lines.push(format!(
-            "The pool {name} is {}: {} in use, and {log_commits} commits in its log to replay.",
+            "{} {}: {} in use, and {log_commits} commits in the log to replay.",
+            if name.contains(',') {
+                format!("The pools {name} are")
+            } else {
+                format!("The pool {name} is")
+            },
             if self.sound { "sound" } else { "not sound" },
             show_size(self.used_bytes)
         ));

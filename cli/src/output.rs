@@ -4,6 +4,7 @@ use std::io::{self, ErrorKind, IsTerminal, Write};
 use std::time::{Duration, UNIX_EPOCH};
 
 use anyhow::{Context, Result, bail, ensure};
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Serialize;
 use unicode_width::UnicodeWidthStr;
 
@@ -43,6 +44,26 @@ pub fn confirm(loss: &str) -> Result<()> {
     io::stdin().read_line(&mut answer)?;
     ensure!(["y", "yes"].contains(&answer.trim().to_lowercase().as_str()), "nothing was changed");
     Ok(())
+}
+
+/// Shows a bar, and looks again, for as long as `progress` gives what is done and the total.
+pub fn follow<T>(
+    doing: &'static str,
+    mut seen: T,
+    look: impl Fn() -> Result<T>,
+    progress: impl Fn(&T) -> Option<(u64, u64)>,
+) -> Result<T> {
+    const BETWEEN_LOOKS: Duration = Duration::from_millis(50);
+    let style = ProgressStyle::with_template("{msg} {wide_bar} {percent:>3}% {elapsed:>4}")?;
+    let bar = ProgressBar::new(1).with_style(style).with_message(doing);
+    let bar = bar.with_finish(ProgressFinish::AndClear);
+    while let Some((done, total)) = progress(&seen) {
+        bar.set_length(total.max(done).max(1));
+        bar.set_position(done);
+        std::thread::sleep(BETWEEN_LOOKS);
+        seen = look()?;
+    }
+    Ok(seen)
 }
 
 /// Escapes what a terminal would act on.

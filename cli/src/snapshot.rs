@@ -5,7 +5,7 @@ use target::api::{Client, Error, LunName, NewSnapshot, Restore, Schedule, Snapsh
 use target::api::{SnapshotQuery, VolumeName, show_size};
 
 use crate::output::{Output, confirm, date, table};
-use crate::{lun, volume};
+use crate::{lun, replication, volume};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -58,6 +58,8 @@ pub enum Command {
         #[arg(long, short)]
         yes: bool,
     },
+    #[command(flatten)]
+    Replication(replication::Command),
 }
 
 fn restoration(text: &str) -> Result<Restore, Error> {
@@ -78,11 +80,19 @@ pub fn run(command: Command, client: &Client, output: Output) -> Result<()> {
         Command::List { volume, no_space } => {
             output.report(&client.snapshots(&SnapshotQuery { volume, space: !no_space })?[..], list)
         }
-        Command::Restore { what, force, yes } => {
+        Command::Replication(command) => replication::run(command, client, output),
+        Command::Restore { mut what, force, yes } => {
+            // GROUP/LUN@NAME looks like POOL/VOL@NAME.
+            if let (Some(first), None) = (&what.snapshot.pool, &what.lun)
+                && client.pool(first).is_err()
+                && client.group(first).is_ok()
+            {
+                let snapshot = VolumeName::group(first).snapshot(&what.snapshot.snapshot);
+                what = Restore { snapshot, lun: Some(what.snapshot.volume), force };
+            }
             if !yes {
-                let SnapshotName { pool, volume, .. } = &what.snapshot;
                 let luns = match &what.lun {
-                    Some(lun) => format!("{pool}/{volume}/{lun}"),
+                    Some(lun) => what.snapshot.volume_name().lun(None, lun).to_string(),
                     None => format!("the LUNs in {}", what.snapshot),
                 };
                 let taken = date(client.snapshot(&what.snapshot)?.created);

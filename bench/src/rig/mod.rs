@@ -18,7 +18,7 @@ use nix::fcntl::posix_fallocate;
 pub use process::{Launch, Process, pin};
 use serde::Serialize;
 pub use spdk::{Backing, Spdk};
-pub use stroop::{Interval, Stroop};
+pub use stroop::{Interval, Stroop, export};
 use tempfile::TempDir;
 pub use tgt::Tgt;
 

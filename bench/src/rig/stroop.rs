@@ -19,7 +19,7 @@ const MIB: u64 = 1 << 20;
 
 pub struct Stroop {
     process: Process,
-    api: Client,
+    pub api: Client,
     address: Address,
     pub pool_bytes: u64,
     pub lun_bytes: u64,
@@ -55,7 +55,7 @@ impl Stroop {
         let pool =
             api.create_pool(&NewPool { name: POOL.to_owned(), drives, ..NewPool::default() })?;
         let lun_bytes = lun_bytes(pool.size_bytes).next_multiple_of(MIB);
-        let address = export(&api, lun_bytes, protocol)?;
+        let address = export(&api, &format!("{POOL}/scratch/lun"), lun_bytes, protocol)?;
         Ok(Stroop {
             process,
             api,
@@ -95,8 +95,9 @@ impl Stroop {
     }
 }
 
-fn export(api: &Client, size_bytes: u64, protocol: Protocol) -> Result<Address> {
-    let name = format!("{POOL}/scratch/lun").parse()?;
+/// Makes a LUN that is open to any host.
+pub fn export(api: &Client, name: &str, size_bytes: u64, protocol: Protocol) -> Result<Address> {
+    let name = name.parse()?;
     let name =
         api.create_lun(&NewLun { name, size_bytes, block_size: 4096, reserved: false })?.name;
     let access = Access {

@@ -1,16 +1,12 @@
 //! Following a rebuild or scrub to its end. The work is the server's, so leaving does not stop it.
 
 use std::path::Path;
-use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use target::api::{Client, Drive, DriveState, Pool, PoolState, Progress};
 
 use super::show;
-use crate::output::Output;
-
-const BETWEEN_LOOKS: Duration = Duration::from_millis(50);
+use crate::output::{self, Output};
 
 pub fn rebuild(client: &Client, begun: Pool, new: &Path, output: Output) -> Result<()> {
     // A spare keeps the name that it was added under, which `new` may be a link to.
@@ -34,23 +30,16 @@ pub fn scrub(client: &Client, begun: Pool, output: Output) -> Result<()> {
 /// Prints the pool as the work has left it, and fails if it has stopped or lost data.
 fn follow(
     client: &Client,
-    mut pool: Pool,
+    begun: Pool,
     doing: &'static str,
     progress: impl Fn(&Pool) -> Option<Progress>,
     output: Output,
 ) -> Result<Pool> {
-    let style = ProgressStyle::with_template("{msg} {wide_bar} {percent:>3}% {elapsed:>4}")?;
-    let bar = ProgressBar::new(1).with_style(style).with_message(doing);
-    let bar = bar.with_finish(ProgressFinish::AndClear);
-    while let Some(Progress { done, total }) = progress(&pool) {
-        bar.set_length(total.into());
-        bar.set_position(done.into());
-        std::thread::sleep(BETWEEN_LOOKS);
-        pool = client
-            .pool(&pool.name)
-            .with_context(|| format!("stopped waiting; {doing} goes on when the pool is open"))?;
-    }
-    drop(bar);
+    let name = begun.name.clone();
+    let gone = || format!("stopped waiting; {doing} goes on when the pool is open");
+    let look = || client.pool(&name).with_context(gone);
+    let figures = |pool: &Pool| progress(pool).map(|it| (it.done.into(), it.total.into()));
+    let pool = output::follow(doing, begun, look, figures)?;
     output.report(&pool, show::status)?;
     if pool.state == PoolState::Faulted {
         bail!("the pool {} stopped while {doing}: {}", pool.name, pool.fault.unwrap_or_default());

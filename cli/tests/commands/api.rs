@@ -139,10 +139,16 @@ fn the_description_covers_each_route_and_each_key_that_it_answers_with() {
     let site = Site::new();
     let _server = site.serve("--demo");
     site.ok("snapshot create demo/vol@one");
+    site.ok("group create g --pools demo");
     let (document, mut answered) = (call(&site, "GET /v1/openapi.json", "").1, 0);
     for (template, methods) in document["paths"].as_object().unwrap() {
-        let names =
-            [("{pool}", "demo"), ("{volume}", "vol"), ("{lun}", "nvme"), ("{snapshot}", "one")];
+        let names = [
+            ("{pool}", "demo"),
+            ("{volume}", "vol"),
+            ("{lun}", "nvme"),
+            ("{snapshot}", "one"),
+            ("{group}", "g"),
+        ];
         let path = names.iter().fold(template.clone(), |path, (from, to)| path.replace(from, to));
         for (method, operation) in methods.as_object().unwrap() {
             let line = format!("{} {path}", method.to_uppercase());
@@ -151,13 +157,14 @@ fn the_description_covers_each_route_and_each_key_that_it_answers_with() {
                 status == 400 && text(&error["message"]).contains("unknown"),
                 "{line}: {error}"
             );
-            if let (200, answer) = if method == "get" { call(&site, &line, "") } else { (0, error) }
+            let content = &operation["responses"]["200"]["content"]["application/json"];
+            if method == "get"
+                && content.is_object()
+                && !path.ends_with("openapi.json")
+                && let (200, answer) = call(&site, &line, "")
             {
-                let content = &operation["responses"]["200"]["content"]["application/json"];
-                if !path.ends_with("openapi.json") {
-                    assert_described(&document, &content["schema"], &answer);
-                    answered += 1;
-                }
+                assert_described(&document, &content["schema"], &answer);
+                answered += 1;
             }
         }
     }

@@ -113,7 +113,7 @@ impl Region {
     }
 }
 
-pub struct Witness(Vec<Region>);
+pub struct Witness(Vec<Region>, &'static str);
 
 #[derive(Default)]
 pub struct Traffic {
@@ -141,8 +141,12 @@ impl Drop for Stopper<'_> {
 impl Witness {
     /// Makes [`LUN`] in the pool `tank`, and fills it. `mib` is a multiple of 8.
     pub fn new(site: &Site, mib: usize) -> Witness {
-        site.ok(&format!("lun create {LUN} --size {mib}M --block-size 512"));
-        site.ok(&format!("lun export {LUN} --nvme --iscsi --any-host"));
+        Witness::named(site, LUN, mib)
+    }
+
+    pub fn named(site: &Site, name: &'static str, mib: usize) -> Witness {
+        site.ok(&format!("lun create {name} --size {mib}M --block-size 512"));
+        site.ok(&format!("lun export {name} --nvme --iscsi --any-host"));
         let sectors = mib * MIB / SECTOR / REGIONS;
         let region = |index| Region {
             first: index * sectors,
@@ -150,8 +154,8 @@ impl Witness {
             in_doubt: None,
             dice: Rng::with_seed(index as u64),
         };
-        let mut witness = Witness((0..REGIONS).map(region).collect());
-        let filled = witness.each(urls(site, LUN), async |region, luns| {
+        let mut witness = Witness((0..REGIONS).map(region).collect(), name);
+        let filled = witness.each(urls(site, name), async |region, luns| {
             for piece in region.pieces() {
                 region.change(&luns[0], piece, 1).await?;
             }
@@ -179,7 +183,7 @@ impl Witness {
 
     /// Reads everything. Wrong bytes are a panic, and not an error.
     pub fn try_verify(&mut self, site: &Site) -> initiator::Result<()> {
-        self.each(urls(site, LUN), async |region, luns| {
+        self.each(urls(site, self.1), async |region, luns| {
             let lun = &luns[region.dice.usize(..2)];
             region.verify(lun).await
         })
@@ -192,7 +196,7 @@ impl Witness {
 
     /// Writes, unmaps and verifies for as long as `action` runs, or until a command fails.
     pub fn during(&mut self, site: &Site, action: impl FnOnce(&Traffic)) -> initiator::Result<()> {
-        let (urls, traffic) = (urls(site, LUN), Arc::<Traffic>::default());
+        let (urls, traffic) = (urls(site, self.1), Arc::<Traffic>::default());
         let shared = traffic.clone();
         let work = async move |region: &mut Region, luns: &[Connection; 2]| {
             let _stopper = Stopper(&shared);

@@ -170,6 +170,69 @@ impl Client {
         self.call(Method::DELETE, &format!("snapshots/{name}"), None::<()>)
     }
 
+    /// One frame of a stream.
+    pub fn send_frame(&self, name: &SnapshotName, query: &StreamQuery) -> Result<Bytes> {
+        self.send(Method::GET, &with_query(format!("streams/{name}"), query), (BYTES, Bytes::new()))
+    }
+
+    pub fn receive_frame(&self, name: &VolumeName, frame: Vec<u8>, force: bool) -> Result<Receipt> {
+        let route = with_query(format!("receipts/{name}"), ReceiveQuery { force });
+        let answer = self.send(Method::PUT, &route, (BYTES, frame.into()))?;
+        serde_json::from_slice(&answer).map_err(ClientError::Json)
+    }
+
+    pub fn receipt(&self, name: &VolumeName) -> Result<Receipt> {
+        self.call(Method::GET, &format!("receipts/{name}"), None::<()>)
+    }
+
+    pub fn abort_receiving(&self, name: &VolumeName, query: &AbortQuery) -> Result<Receipt> {
+        self.call(Method::DELETE, &with_query(format!("receipts/{name}"), query), None::<()>)
+    }
+
+    pub fn changes(&self, name: &SnapshotName, query: &ChangesQuery) -> Result<Changes> {
+        self.call(Method::GET, &with_query(format!("changes/{name}"), query), None::<()>)
+    }
+
+    pub fn groups(&self) -> Result<Vec<Group>> {
+        self.call(Method::GET, "groups", None::<()>)
+    }
+
+    pub fn group(&self, name: &str) -> Result<Group> {
+        self.on_group(Method::GET, name, "", None::<()>)
+    }
+
+    pub fn create_group(&self, group: &NewGroup) -> Result<Group> {
+        self.call(Method::POST, "groups", Some(group))
+    }
+
+    pub fn expand_group(&self, name: &str, expansion: &Expansion) -> Result<Group> {
+        self.on_group(Method::POST, name, "/expand", Some(expansion))
+    }
+
+    /// Returns once it has begun.
+    pub fn rebalance(&self, name: &str) -> Result<Group> {
+        self.on_group(Method::POST, name, "/rebalance", None::<()>)
+    }
+
+    /// Gives the group as it last was.
+    pub fn delete_group(&self, name: &str) -> Result<Group> {
+        self.on_group(Method::DELETE, name, "", None::<()>)
+    }
+
+    /// Returns once it has begun.
+    pub fn move_volume(&self, new: &NewMove) -> Result<Move> {
+        self.call(Method::POST, "moves", Some(new))
+    }
+
+    /// The latest, if there has been one.
+    pub fn moves(&self) -> Result<Vec<Move>> {
+        self.call(Method::GET, "moves", None::<()>)
+    }
+
+    pub fn reclaim(&self, name: &VolumeName) -> Result<Volume> {
+        self.call(Method::POST, &format!("reclaims/{name}"), None::<()>)
+    }
+
     pub fn export(&self, name: &LunName, access: &Access) -> Result<Lun> {
         self.call(Method::PATCH, &format!("exports/{name}"), Some(access))
     }
@@ -197,6 +260,17 @@ impl Client {
     /// With each LUN's histograms, for [`Traffic::since`](super::Traffic::since).
     pub fn stats_with_histograms(&self) -> Result<Stats> {
         self.call(Method::GET, "stats?histograms=true", None::<()>)
+    }
+
+    fn on_group(
+        &self,
+        method: Method,
+        name: &str,
+        action: &str,
+        body: Option<impl Serialize>,
+    ) -> Result<Group> {
+        check_name("group", name)?;
+        self.call(method, &format!("groups/{name}{action}"), body)
     }
 
     fn on_pool(

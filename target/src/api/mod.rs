@@ -5,9 +5,11 @@
 mod calls;
 mod client;
 mod data;
+mod group;
 mod name;
 mod objects;
 mod pool;
+mod replication;
 mod shell;
 mod size;
 mod snapshot;
@@ -17,9 +19,11 @@ mod volume;
 
 pub use client::{Client, ClientError};
 pub use data::*;
+pub use group::*;
 pub use name::{LONGEST_NAME, LunName, VolumeName, check_name};
 pub use objects::*;
 pub use pool::*;
+pub use replication::*;
 pub use shell::quote;
 pub use size::{exact_size, parse_size, show_size};
 pub use snapshot::*;

@@ -6,7 +6,7 @@ use std::str::FromStr;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Code, Error};
+use super::{Code, Error, SnapshotName};
 
 /// Three of these fit in an NQN or an IQN.
 pub const LONGEST_NAME: usize = 60;
@@ -24,39 +24,60 @@ pub fn check_name(kind: &str, name: &str) -> Result<(), Error> {
     )))
 }
 
-/// `POOL/VOLUME`.
+/// `POOL/VOLUME`, or `GROUP`.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
 #[serde(try_from = "String", into = "String")]
 pub struct VolumeName {
-    pub pool: String,
+    /// A group has none.
+    pub pool: Option<String>,
     pub volume: String,
+}
+
+impl VolumeName {
+    pub fn group(name: &str) -> VolumeName {
+        VolumeName { pool: None, volume: name.into() }
+    }
+
+    pub fn lun(&self, snapshot: Option<&str>, lun: &str) -> LunName {
+        let VolumeName { pool, volume } = self.clone();
+        LunName { pool, volume, lun: lun.into(), snapshot: snapshot.map(String::from) }
+    }
+
+    pub fn snapshot(&self, snapshot: &str) -> SnapshotName {
+        let VolumeName { pool, volume } = self.clone();
+        SnapshotName { pool, volume, snapshot: snapshot.into() }
+    }
 }
 
 impl FromStr for VolumeName {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<VolumeName, Error> {
-        let [pool, volume] = text.split('/').collect::<Vec<_>>()[..] else {
-            return Err(Code::Invalid
-                .error(format!("{text:?} cannot name a volume: use POOL/VOLUME, as in tank/vms")));
-        };
-        check_name("pool", pool)?;
-        check_name("volume", volume)?;
-        Ok(VolumeName { pool: pool.into(), volume: volume.into() })
+        match text.split('/').collect::<Vec<_>>()[..] {
+            [group] => check_name("group", group).map(|()| VolumeName::group(group)),
+            [pool, volume] => {
+                check_name("pool", pool).and(check_name("volume", volume))?;
+                Ok(VolumeName { pool: Some(pool.into()), volume: volume.into() })
+            }
+            _ => Err(Code::Invalid.error(format!(
+                "{text:?} cannot name a volume: use POOL/VOLUME, as in tank/vms, or GROUP"
+            ))),
+        }
     }
 }
 
 impl fmt::Display for VolumeName {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}/{}", self.pool, self.volume)
+        self.pool.iter().try_for_each(|pool| write!(f, "{pool}/"))?;
+        f.write_str(&self.volume)
     }
 }
 
-/// `POOL/VOLUME/LUN`, or `POOL/VOLUME/LUN@SNAPSHOT` for the LUN as a snapshot holds it.
+/// `POOL/VOLUME/LUN` or `GROUP/LUN`, with `@SNAPSHOT` for the LUN as a snapshot holds it.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
 #[serde(try_from = "String", into = "String")]
 pub struct LunName {
-    pub pool: String,
+    pub pool: Option<String>,
     pub volume: String,
     pub lun: String,
     pub snapshot: Option<String>,
@@ -78,8 +99,12 @@ impl LunName {
         self.snapshot.iter().try_for_each(|at| check_name("LUN", &format!("{}@{at}", self.lun)))
     }
 
-    pub fn is_in(&self, pool: &str, volume: &str) -> bool {
-        self.pool == pool && self.volume == volume
+    pub fn volume_name(&self) -> VolumeName {
+        VolumeName { pool: self.pool.clone(), volume: self.volume.clone() }
+    }
+
+    pub fn is_in(&self, volume: &VolumeName) -> bool {
+        self.pool == volume.pool && self.volume == volume.volume
     }
 }
 
@@ -87,25 +112,24 @@ impl FromStr for LunName {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<LunName, Error> {
-        let [pool, volume, rest] = text.split('/').collect::<Vec<_>>()[..] else {
+        let parts = text.rsplit_once('/').filter(|(volume, _)| volume.matches('/').count() < 2);
+        let Some((volume, rest)) = parts else {
             return Err(Code::Invalid.error(format!(
-                "{text:?} cannot name a LUN: use POOL/VOLUME/LUN, as in tank/vms/db"
+                "{text:?} cannot name a LUN: use POOL/VOLUME/LUN, as in tank/vms/db, or GROUP/LUN"
             )));
         };
         let (lun, snapshot) =
             rest.split_once('@').map_or((rest, None), |(lun, at)| (lun, Some(at)));
-        check_name("pool", pool)?;
-        check_name("volume", volume)?;
+        let volume: VolumeName = volume.parse()?;
         check_name("LUN", lun)?;
         snapshot.map_or(Ok(()), |name| check_name("snapshot", name))?;
-        let snapshot = snapshot.map(String::from);
-        Ok(LunName { pool: pool.into(), volume: volume.into(), lun: lun.into(), snapshot })
+        Ok(volume.lun(snapshot, lun))
     }
 }
 
 impl fmt::Display for LunName {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}/{}/{}", self.pool, self.volume, self.lun)?;
+        write!(f, "{}/{}", self.volume_name(), self.lun)?;
         self.snapshot.iter().try_for_each(|snapshot| write!(f, "@{snapshot}"))
     }
 }

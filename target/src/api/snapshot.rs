@@ -9,37 +9,40 @@ use serde::{Deserialize, Serialize};
 use super::name::as_text;
 use super::{Code, Error, LunName, VolumeName, check_name};
 
-/// `POOL/VOLUME@NAME`.
+/// `POOL/VOLUME@NAME`, or `GROUP@NAME`.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(try_from = "String", into = "String")]
 pub struct SnapshotName {
-    pub pool: String,
+    pub pool: Option<String>,
     pub volume: String,
     pub snapshot: String,
+}
+
+impl SnapshotName {
+    pub fn volume_name(&self) -> VolumeName {
+        VolumeName { pool: self.pool.clone(), volume: self.volume.clone() }
+    }
 }
 
 impl FromStr for SnapshotName {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<SnapshotName, Error> {
-        let parts = text.split_once('@').and_then(|(of, name)| Some((of.split_once('/')?, name)));
-        let Some(((pool, volume), snapshot)) = parts.filter(|((_, of), _)| !of.contains('/'))
-        else {
+        let parts = text.split_once('@').filter(|(of, _)| of.matches('/').count() < 2);
+        let Some((volume, snapshot)) = parts else {
             return Err(Code::Invalid.error(format!(
                 "{text:?} cannot name a snapshot, which is of a whole volume: use \
-                 POOL/VOLUME@NAME, as in tank/vms@monday"
+                 POOL/VOLUME@NAME, as in tank/vms@monday, or GROUP@NAME"
             )));
         };
-        check_name("pool", pool)?;
-        check_name("volume", volume)?;
-        check_name("snapshot", snapshot)?;
-        Ok(SnapshotName { pool: pool.into(), volume: volume.into(), snapshot: snapshot.into() })
+        let volume: VolumeName = volume.parse()?;
+        check_name("snapshot", snapshot).map(|()| volume.snapshot(snapshot))
     }
 }
 
 impl fmt::Display for SnapshotName {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}/{}@{}", self.pool, self.volume, self.snapshot)
+        write!(f, "{}@{}", self.volume_name(), self.snapshot)
     }
 }
 

@@ -21,6 +21,10 @@ pub struct Volume {
     pub luns: usize,
     pub snapshots: usize,
     pub schedule: Schedule,
+    /// The group of which it is a member. Its LUNs and snapshots are counted there.
+    pub member_of: Option<String>,
+    /// The snapshot of which it has part of a stream.
+    pub receiving: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize, JsonSchema)]

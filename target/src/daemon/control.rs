@@ -41,6 +41,11 @@ impl Control {
         }
     }
 
+    /// A group has no pool, and is served for as long as one of its members is.
+    pub fn check_reachable(&self, pool: &Option<String>) -> Result<(), Error> {
+        pool.iter().try_for_each(|pool| self.check_opened(pool))
+    }
+
     pub fn check_opened(&self, pool: &str) -> Result<(), Error> {
         if self.unopened.borrow().contains_key(pool) {
             return Err(Code::Unavailable

@@ -24,6 +24,9 @@ pub async fn create_pool(
             "the pool {name} exists: choose another name, or see `stroop pool status {name}`"
         )));
     }
+    if service.has_group(name) {
+        return Err(Code::Exists.error(format!("{name} is a group: choose another name")));
+    }
     let paths = [&new.drives[..], &new.log, &new.spares].concat();
     check_counts(new, paths.len())?;
     vetting::refuse_known(service, folder, &paths, None).await?;

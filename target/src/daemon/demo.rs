@@ -87,8 +87,12 @@ pub async fn finish(service: &Service, folder: &mut Folder) -> Result<(), Error>
     for (lun, block_size, access) in
         [("nvme", 4096, Access { nvme, iscsi: None }), ("iscsi", 512, Access { nvme: None, iscsi })]
     {
-        let name =
-            LunName { pool: POOL.into(), volume: "vol".into(), lun: lun.into(), snapshot: None };
+        let name = LunName {
+            pool: Some(POOL.into()),
+            volume: "vol".into(),
+            lun: lun.into(),
+            snapshot: None,
+        };
         let make = async move |service: Service| {
             let new =
                 NewLun { name: name.clone(), size_bytes: LUN_BYTES, block_size, reserved: false };

@@ -204,7 +204,8 @@ impl Sample {
     fn luns(&self, page: &mut Page) {
         for volume in &self.volumes {
             let name = volume.name.to_string();
-            let of = &[("pool", volume.name.pool.as_str()), ("volume", &name)];
+            let of =
+                &[("pool", volume.name.pool.as_deref().unwrap_or_default()), ("volume", &name)];
             page.add("volume_used_bytes What its LUNs and snapshots hold.", of, volume.used_bytes);
             page.add("volume_snapshots Its snapshots.", of, volume.snapshots);
             if let Some(quota) = volume.quota_bytes {
@@ -213,7 +214,7 @@ impl Sample {
         }
         for lun in &self.luns {
             let name = lun.name.to_string();
-            let of = &[("pool", lun.name.pool.as_str()), ("lun", &name)];
+            let of = &[("pool", lun.name.pool.as_deref().unwrap_or_default()), ("lun", &name)];
             page.add("lun_size_bytes The size that hosts see.", of, lun.size_bytes);
             page.add("lun_used_bytes Its data, shared or not.", of, lun.used_bytes);
             let sessions = self.sessions.iter().filter(|session| session.lun == lun.name).count();
@@ -223,7 +224,11 @@ impl Sample {
             let name = lun.name.to_string();
             for (op, traffic) in [("read", &lun.read), ("write", &lun.write), ("unmap", &lun.unmap)]
             {
-                let of = &[("pool", lun.name.pool.as_str()), ("lun", &name), ("op", op)];
+                let of = &[
+                    ("pool", lun.name.pool.as_deref().unwrap_or_default()),
+                    ("lun", &name),
+                    ("op", op),
+                ];
                 page.add("lun_requests_total Hosts' requests.", of, traffic.requests);
                 page.add("lun_bytes_total The bytes of hosts' requests.", of, traffic.bytes);
                 let about = "lun_latency_seconds Requests' time in the server, from a sample.";

@@ -18,6 +18,7 @@ mod router;
 mod routes;
 mod scraping;
 mod signature;
+mod spanning;
 mod vetting;
 mod watch;
 
@@ -103,7 +104,7 @@ async fn run(
         }
     });
     if outcome.is_ok() {
-        let demo = |lun: &api::Lun| options.demo && lun.name.pool == demo::POOL;
+        let demo = |lun: &api::Lun| options.demo && lun.name.pool.as_deref() == Some(demo::POOL);
         ready(&control.service.luns().into_iter().filter(demo).collect::<Vec<_>>());
         machine::notify_supervisor("READY=1");
         let stop = async {

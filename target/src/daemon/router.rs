@@ -50,13 +50,21 @@ impl Subject for PoolName {
     }
 }
 
+pub struct GroupName(pub String);
+
+impl Subject for GroupName {
+    fn parse(text: &str, _: &Control) -> Result<GroupName, Error> {
+        check_name("group", text).map(|()| GroupName(text.into()))
+    }
+}
+
 macro_rules! in_open_pools {
     ($($name:ty),+) => {$(
         impl Subject for $name {
             fn parse(text: &str, control: &Control) -> Result<$name, Error> {
                 // Many clients escape the '@'.
                 let name: $name = text.replacen("%40", "@", 1).parse()?;
-                control.check_opened(&name.pool).map(|()| name)
+                control.check_reachable(&name.pool).map(|()| name)
             }
         }
     )+};
@@ -263,7 +271,8 @@ impl Router {
                 "title": "Stroop",
                 "version": env!("CARGO_PKG_VERSION"),
                 "description": "HTTP/1.1 on the Unix socket DIR/control.sock. Where a LUN is only \
-                                read or exported, its name may end in @SNAPSHOT.",
+                                read or exported, its name may end in @SNAPSHOT. A group's name \
+                                stands for both {pool} and {volume}, as one part of the path.",
             },
             "paths": paths,
             "components": {"schemas": schemas.take_definitions(true)},

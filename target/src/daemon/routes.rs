@@ -5,12 +5,12 @@ use std::path::Path;
 use poller::Payload;
 
 use super::router::{Call, Json, PoolName, Query, Raw, Router};
-use super::{creation, custody, drives};
+use super::{creation, custody, drives, spanning};
 use crate::api::*;
 
 pub fn all() -> Router {
     let mut router = Router::default();
-    for routes in [pools, volumes, luns, data, snapshots, server] {
+    for routes in [pools, volumes, luns, data, snapshots, spanning::all, server] {
         routes(&mut router);
     }
     router
@@ -136,7 +136,7 @@ fn volumes(router: &mut Router) {
     router.add(
         "POST /v1/volumes createVolume: Make an empty volume",
         async |call: Call, (), Json::<NewVolume>(new)| {
-            call.control.check_opened(&new.name.pool)?;
+            call.control.check_reachable(&new.name.pool)?;
             call.service.call(async |service| service.create_volume(new).await).await
         },
     );
@@ -174,7 +174,7 @@ fn luns(router: &mut Router) {
     router.add(
         "POST /v1/luns createLun: Make a LUN",
         async |call: Call, (), Json::<NewLun>(new)| {
-            call.control.check_opened(&new.name.pool)?;
+            call.control.check_reachable(&new.name.pool)?;
             call.service.call(async |service| service.create_lun(new).await).await
         },
     );
@@ -248,14 +248,14 @@ fn snapshots(router: &mut Router) {
     router.add(
         "GET /v1/snapshots listSnapshots: List the snapshots, each volume's oldest first",
         async |call: Call, (), Query::<SnapshotQuery>(query)| {
-            query.volume.iter().try_for_each(|name| call.control.check_opened(&name.pool))?;
+            query.volume.iter().try_for_each(|name| call.control.check_reachable(&name.pool))?;
             call.service.snapshots(query).await
         },
     );
     router.add(
         "POST /v1/snapshots createSnapshot: Take a snapshot of a volume",
         async |call: Call, (), Json(NewSnapshot { name })| {
-            call.control.check_opened(&name.pool)?;
+            call.control.check_reachable(&name.pool)?;
             call.service.call(async move |service| service.create_snapshot(&name).await).await
         },
     );
@@ -272,14 +272,14 @@ fn snapshots(router: &mut Router) {
     router.add(
         "POST /v1/restores restore: Take a volume, or one LUN, back to a snapshot",
         async |call: Call, (), Json::<Restore>(restore)| {
-            call.control.check_opened(&restore.snapshot.pool)?;
+            call.control.check_reachable(&restore.snapshot.pool)?;
             call.service.call(async |service| service.restore(restore).await).await
         },
     );
     router.add(
         "POST /v1/clones cloneLun: Make a writable thin copy of a LUN in a snapshot",
         async |call: Call, (), Json::<NewClone>(new)| {
-            call.control.check_opened(&new.name.pool)?;
+            call.control.check_reachable(&new.name.pool)?;
             call.service.call(async |service| service.clone_lun(new).await).await
         },
     );

@@ -46,7 +46,7 @@ impl Service {
         unmapped.map_err(|error| failure(name, range.offset, error))?;
         // Every load begins so. Its chunks are too many to record.
         if range.bytes == lun.info().size {
-            self.note(&name.pool, format!("lun load {name}")).await;
+            self.note_in(&self.locate(&name.volume_name())?, format!("lun load {name}")).await;
         }
         Ok(range)
     }
@@ -81,7 +81,7 @@ impl Service {
     fn idle(&self, name: &LunName) -> Result<Backing, Error> {
         name.check_live()?;
         self.check_unused(std::slice::from_ref(name), "disconnect it, or unexport the LUN")?;
-        Ok(self.served(name)?.unit.lun().clone())
+        self.open_lun(name)
     }
 }
 

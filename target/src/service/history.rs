@@ -3,10 +3,11 @@
 use std::fmt::Display;
 use std::sync::Arc;
 
+use flexgroup::Volume;
 use wafl::Change;
 
 use super::{Service, refusal};
-use crate::api::{Error, Event};
+use crate::api::{Error, Event, VolumeName};
 
 /// In characters. With its key it must fit in a note, so an export to many hosts is cut short.
 const LONGEST_COMMAND: usize = 430;
@@ -39,20 +40,30 @@ impl Service {
         }
     }
 
+    /// As [`Service::note`], in each pool that a volume is in.
+    pub(super) async fn note_in(&self, volume: &Volume, command: String) {
+        if let Err(error) = volume.change_all(vec![self.to_note(&command)]).await {
+            tracing::warn!(command, "cannot add to the history: {error}");
+        }
+    }
+
     /// Makes `changes` and their note durable together. `subject` stands for them in a refusal.
     pub(super) async fn commit(
         &self,
-        (pool, subject): (&str, impl Display),
+        (volume, subject): (&VolumeName, impl Display),
         changes: impl IntoIterator<Item = Change>,
         command: String,
     ) -> Result<(), Error> {
         let changes = changes.into_iter().chain([self.to_note(&command)]).collect();
-        self.open_pool(pool)?.change_all(changes).await.map_err(|error| refusal(subject, error))?;
-        tracing::info!(pool, command, "changed");
+        self.locate_any(volume)?
+            .change_all(changes)
+            .await
+            .map_err(|error| refusal(subject, error))?;
+        tracing::info!(pool = volume.pool, command, "changed");
         Ok(())
     }
 
-    fn to_note(&self, command: &str) -> Change {
+    pub(super) fn to_note(&self, command: &str) -> Change {
         let command = match command.char_indices().nth(LONGEST_COMMAND) {
             Some((end, _)) => format!("{}...", &command[..end]),
             None => command.into(),

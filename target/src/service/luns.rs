@@ -44,6 +44,7 @@ impl Service {
     ) -> Result<Lun, Error> {
         name.check_new()?;
         let _changing = self.0.changing.lock().await;
+        self.locate(&name.volume_name())?;
         if self.stored(name).is_ok() {
             return Err(Code::Exists
                 .error(format!("{name} exists: choose another name, or delete it first")));
@@ -109,7 +110,7 @@ impl Service {
         change: Change,
         command: String,
     ) -> Result<(), Error> {
-        let outcome = self.commit((&name.pool, name), [change], command).await;
+        let outcome = self.commit((&name.volume_name(), name), [change], command).await;
         self.follow(name).await;
         outcome
     }

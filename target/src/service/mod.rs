@@ -6,18 +6,23 @@ mod accept;
 mod access;
 mod data;
 mod export;
+mod group;
 mod history;
 mod luns;
+mod moving;
+mod names;
+mod replication;
 mod snapshot;
 mod stats;
 mod status;
 mod volume;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::sync::Arc;
 
 use block::Unit;
+use flexgroup::{Groups, Settings, Volume};
 use parking_lot::Mutex;
 use poller::CoreHandle;
 use poller::net::{BufferPool, Listener, Socket};
@@ -28,7 +33,7 @@ pub use accept::MAX_CONNECTIONS;
 use export::Export;
 
 /// What the protocols are given. Limits and reservations are in the [`Unit`] around it.
-type Backing = wafl::Lun;
+type Backing = flexgroup::Lun;
 
 /// A handle to the running service. Its `async` methods and [`Service::listen`] need a core, and
 /// must be awaited to their end.
@@ -42,6 +47,9 @@ struct Shared {
     iscsi: iscsi::Server<Backing>,
     acceptor: Acceptor,
     catalog: Mutex<Catalog>,
+    groups: Groups,
+    moving: Mutex<Option<moving::Moving>>,
+    plans: Mutex<replication::Plans>,
     /// Held through each change, so that the pools and the protocols see changes in one order.
     changing: tokio::sync::Mutex<()>,
 }
@@ -72,6 +80,9 @@ impl Service {
                 acceptor: Acceptor::new(cores.clone()),
                 cores,
                 catalog: Mutex::default(),
+                groups: Groups::default(),
+                moving: Mutex::default(),
+                plans: Mutex::default(),
                 changing: tokio::sync::Mutex::default(),
             }),
             None,
@@ -98,23 +109,26 @@ impl Service {
         let _changing = self.0.changing.lock().await;
         let replaced = self.0.catalog.lock().pools.insert(pool.name().into(), pool.clone());
         assert!(replaced.is_none(), "two pools are named {}", pool.name());
-        for lun in pool.all_luns() {
-            if lun.snapshot().is_none() || lun.export().is_some() {
-                self.adopt(&name_of(&pool, &lun), lun).await;
-            }
-        }
+        self.survey().await;
     }
 
     /// Cuts off a pool's hosts and closes it, if it is open. Its drives are released soon after.
+    /// The hosts of a group stay, unless this was its last member.
     pub async fn remove_pool(&self, name: &str) {
         let _changing = self.0.changing.lock().await;
-        for lun in self.names(|lun| lun.pool == name) {
+        for lun in self.names(|lun| lun.pool.as_deref() == Some(name)) {
             self.forget(&lun).await;
         }
         let removed = self.0.catalog.lock().pools.remove(name);
         if let Some(pool) = removed {
             close(&pool).await;
+            self.survey().await;
         }
+    }
+
+    /// The handle that a LUN's hosts use.
+    pub fn open_lun(&self, name: &LunName) -> Result<flexgroup::Lun, Error> {
+        Ok(self.served(name)?.unit.lun().clone())
     }
 
     /// Keeps new connections waiting, for a few seconds at most, until the result is dropped. A
@@ -148,30 +162,64 @@ impl Service {
         futures_util::future::join_all(catalog.pools.values().map(close)).await;
     }
 
-    /// Brings the catalog and the protocols into line with what a LUN's pool now holds.
+    /// Takes stock after a pool or a volume has come or gone. The caller holds `changing`.
+    async fn survey(&self) {
+        self.recover_moves().await;
+        self.0.groups.reconcile(&self.open_pools()).await;
+        self.follow_all().await;
+    }
+
+    /// Follows each LUN that is new or gone, and those of groups, whose records may be newer.
+    async fn follow_all(&self) {
+        let mut stored = BTreeSet::new();
+        for (name, volume) in self.all_volumes() {
+            if matches!(&volume, Volume::Plain(pool, it) if flexgroup::is_member(pool, it)) {
+                continue;
+            }
+            for (snapshot, lun, settings) in volume.entries() {
+                if !wafl::is_hidden(&lun) && (snapshot.is_none() || settings.export.is_some()) {
+                    stored.insert(name.lun(snapshot.as_deref(), &lun));
+                }
+            }
+        }
+        // These go first, since a LUN that has moved has its exports' names still.
+        for name in self.names(|name| !stored.contains(name)) {
+            self.forget(&name).await;
+        }
+        for name in stored {
+            let known = self.0.catalog.lock().luns.get(&name).map(|it| it.unit.lun().clone());
+            let is_current =
+                |known: Backing| self.stored(&name).is_ok_and(|(lun, _)| lun.is(&known));
+            if name.pool.is_none() || !known.is_some_and(is_current) {
+                self.follow(&name).await;
+            }
+        }
+    }
+
+    /// Brings the catalog and the protocols into line with what a LUN's volume now holds.
     async fn follow(&self, name: &LunName) {
         match self.stored(name) {
-            Ok(lun) if name.snapshot.is_none() || lun.export().is_some() => {
-                self.adopt(name, lun).await;
+            Ok((lun, settings)) if name.snapshot.is_none() || settings.export.is_some() => {
+                self.adopt(name, lun, settings).await;
             }
             _ => self.forget(name).await,
         }
     }
 
-    async fn adopt(&self, name: &LunName, lun: wafl::Lun) {
-        let export = lun.export().map_or(Ok(Export::default()), serde_json::from_value);
+    async fn adopt(&self, name: &LunName, lun: Backing, settings: Settings) {
+        let export = settings.export.map_or(Ok(Export::default()), serde_json::from_value);
         let export = export.unwrap_or_else(|_| {
             // The parser's message could quote a secret.
             tracing::error!(lun = %name, "this version cannot read its export: export it again");
             Export::default()
         });
-        let limits = lun.limits().map_or(Ok(api::Limits::default()), serde_json::from_value);
+        let limits = settings.limits.map_or(Ok(api::Limits::default()), serde_json::from_value);
         let api::Limits { iops, bytes_per_second } = limits.unwrap_or_else(|error| {
             tracing::error!(lun = %name, "cannot read its limits ({error}): set them again");
             api::Limits::default()
         });
         let known = self.0.catalog.lock().luns.get(name).map(|served| served.unit.clone());
-        let known = known.filter(|unit| unit.lun().number() == lun.number());
+        let known = known.filter(|unit| unit.lun().is(&lun));
         let unit = known.unwrap_or_else(|| Unit::new(lun));
         unit.set_limits(block::Limits { iops, bytes_per_second });
         self.publish(name, Served { unit, export }).await;
@@ -193,43 +241,26 @@ impl Service {
         })
     }
 
-    fn stored(&self, name: &LunName) -> Result<wafl::Lun, Error> {
-        let pool = self.open_pool(&name.pool)?;
-        let (found, list) = match &name.snapshot {
-            None => (pool.lun(&name.volume, &name.lun), "lun"),
-            Some(snapshot) => (pool.snapshot_lun(&name.volume, snapshot, &name.lun), "snapshot"),
-        };
-        found.ok_or_else(|| {
-            Code::NotFound.error(format!("there is no LUN {name}: see `stroop {list} list`"))
-        })
-    }
-
     fn served(&self, name: &LunName) -> Result<Served, Error> {
         let known = self.0.catalog.lock().luns.get(name).cloned();
-        let idle = |lun| Served { unit: Unit::new(lun), export: Export::default() };
+        let idle = |(lun, _)| Served { unit: Unit::new(lun), export: Export::default() };
         known.map_or_else(|| self.stored(name).map(idle), Ok)
     }
 }
 
-fn name_of(pool: &wafl::Pool, lun: &wafl::Lun) -> LunName {
-    LunName {
-        pool: pool.name().into(),
-        volume: lun.volume().into(),
-        lun: lun.name().into(),
-        snapshot: lun.snapshot().map(String::from),
+fn code_of(error: &flexgroup::Error) -> Code {
+    match error {
+        flexgroup::Error::Invalid(_) => Code::Invalid,
+        flexgroup::Error::Exists(_) => Code::Exists,
+        flexgroup::Error::NotFound(_) => Code::NotFound,
+        flexgroup::Error::NoSpace(_) => Code::NoSpace,
+        flexgroup::Error::Unavailable(_) => Code::Unavailable,
+        flexgroup::Error::Failed(_) => Code::Failed,
     }
 }
 
-fn refusal(subject: impl std::fmt::Display, error: wafl::Error) -> Error {
-    let code = match error {
-        wafl::Error::Invalid(_) => Code::Invalid,
-        wafl::Error::Exists(_) => Code::Exists,
-        wafl::Error::NotFound(_) => Code::NotFound,
-        wafl::Error::NoSpace | wafl::Error::Reservation { .. } => Code::NoSpace,
-        wafl::Error::Faulted(_) => Code::Unavailable,
-        _ => Code::Failed,
-    };
-    code.error(format!("cannot change {subject}: {error}"))
+fn refusal(subject: impl std::fmt::Display, error: flexgroup::Error) -> Error {
+    code_of(&error).error(format!("cannot change {subject}: {error}"))
 }
 
 /// A pool that cannot take its last consistency point loses nothing: its log has the rest.

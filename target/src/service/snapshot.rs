@@ -4,17 +4,9 @@ use std::collections::BTreeMap;
 
 use wafl::Change;
 
-use super::{Service, name_of, refusal};
+use super::{Service, refusal};
 use crate::api::{self, Code, Error, LunName, NewClone, Restore, Snapshot, SnapshotName};
 use crate::api::{SnapshotQuery, check_name};
-
-fn snapshots_of(pool: &wafl::Pool) -> impl Iterator<Item = Snapshot> {
-    pool.snapshots().into_iter().map(|info| Snapshot {
-        name: SnapshotName { pool: pool.name().into(), volume: info.volume, snapshot: info.name },
-        created: info.created,
-        frees_bytes: None,
-    })
-}
 
 impl Service {
     /// Within a volume, the oldest comes first. It works on any executor.
@@ -25,32 +17,31 @@ impl Service {
         };
         let mut all = Vec::new();
         for api::Volume { name, .. } in volumes.into_iter().filter(|it| it.snapshots > 0) {
-            let (pool, mut frees) = (self.open_pool(&name.pool)?, BTreeMap::new());
+            let (volume, mut frees) = (self.locate(&name)?, BTreeMap::new());
             if query.space {
-                let space = pool.snapshot_space(&name.volume).await;
-                frees.extend(space.map_err(|error| refusal(&name, error))?);
+                frees = volume.snapshot_space().await.map_err(|error| refusal(&name, error))?;
             }
-            let ours = snapshots_of(&pool).filter(|it| it.name.volume == name.volume);
-            all.extend(
-                ours.map(|it| Snapshot { frees_bytes: frees.remove(&it.name.snapshot), ..it }),
-            );
+            all.extend(volume.snapshots().into_iter().map(|it| Snapshot {
+                name: name.snapshot(&it.name),
+                created: it.created,
+                frees_bytes: frees.remove(&it.name),
+            }));
         }
         Ok(all)
     }
 
     pub fn snapshot(&self, name: &SnapshotName) -> Result<Snapshot, Error> {
-        let pool = self.open_pool(&name.pool)?;
-        let found = snapshots_of(&pool).find(|snapshot| snapshot.name == *name);
-        found.ok_or_else(|| {
-            Code::NotFound.error(format!("there is no snapshot {name}: see `stroop snapshot list`"))
-        })
+        let created = self.stored_snapshot(name)?.created;
+        Ok(Snapshot { name: name.clone(), created, frees_bytes: None })
     }
 
     pub async fn create_snapshot(&self, name: &SnapshotName) -> Result<Snapshot, Error> {
         let _changing = self.0.changing.lock().await;
+        self.locate(&name.volume_name())?;
         let create =
             Change::CreateSnapshot { volume: name.volume.clone(), name: name.snapshot.clone() };
-        self.commit((&name.pool, name), [create], format!("snapshot create {name}")).await?;
+        self.commit((&name.volume_name(), name), [create], format!("snapshot create {name}"))
+            .await?;
         self.snapshot(name)
     }
 
@@ -64,7 +55,8 @@ impl Service {
         }
         let delete =
             Change::DeleteSnapshot { volume: name.volume.clone(), name: name.snapshot.clone() };
-        self.commit((&name.pool, name), [delete], format!("snapshot delete {name}")).await?;
+        self.commit((&name.volume_name(), name), [delete], format!("snapshot delete {name}"))
+            .await?;
         Ok(last)
     }
 
@@ -75,23 +67,17 @@ impl Service {
         // Before `changing`, as where a pool is reopened.
         let _held = self.hold_connections().await;
         let _changing = self.0.changing.lock().await;
-        let (pool, SnapshotName { volume, snapshot, .. }) =
-            (self.open_pool(&name.pool)?, self.snapshot(&name)?.name);
-        let (sources, subject) = match lun.clone() {
+        let (of, SnapshotName { volume, snapshot, .. }) =
+            (name.volume_name(), self.snapshot(&name)?.name);
+        let (names, subject) = match &lun {
             Some(lun) => {
-                let (pool, volume, snapshot) =
-                    (name.pool.clone(), volume.clone(), snapshot.clone());
-                let source = LunName { pool, volume, lun, snapshot: Some(snapshot) };
+                let source = of.lun(Some(&snapshot), lun);
                 self.stored(&source)?;
-                (vec![source.clone()], source.to_string())
+                (vec![lun.clone()], source.to_string())
             }
-            None => {
-                let all = pool.all_luns().into_iter().map(|lun| name_of(&pool, &lun));
-                (all.filter(|lun| holds(&name, lun)).collect(), name.to_string())
-            }
+            None => (self.locate(&of)?.names(Some(&snapshot)), name.to_string()),
         };
-        let luns: Vec<LunName> =
-            sources.into_iter().map(|source| LunName { snapshot: None, ..source }).collect();
+        let luns: Vec<LunName> = names.iter().map(|lun| of.lun(None, lun)).collect();
         if !force {
             self.check_unused(&luns, "disconnect it, or cut it off with --force")?;
         }
@@ -100,7 +86,7 @@ impl Service {
         }
         let command = format!("snapshot restore {subject}{}", if force { " --force" } else { "" });
         let change = Change::Restore { volume, snapshot, lun };
-        let outcome = self.commit((&name.pool, subject), [change], command).await;
+        let outcome = self.commit((&name.volume_name(), subject), [change], command).await;
         for lun in &luns {
             self.follow(lun).await;
         }
@@ -108,16 +94,16 @@ impl Service {
     }
 
     pub async fn clone_lun(&self, NewClone { source, name }: NewClone) -> Result<api::Lun, Error> {
-        let LunName { pool, volume, lun, snapshot: Some(snapshot) } = source.clone() else {
+        let LunName { volume, lun, snapshot: Some(snapshot), .. } = source.clone() else {
             return Err(Code::Invalid.error(format!(
                 "{source} is not in a snapshot: take one with `stroop snapshot create`, and use \
                  POOL/VOLUME/LUN@NAME"
             )));
         };
-        if !name.is_in(&pool, &volume) {
+        if !name.is_in(&source.volume_name()) {
             return Err(Code::Invalid.error(format!(
-                "a clone shares its source's blocks, and so its volume: name it {pool}/{volume}/{}",
-                name.lun
+                "a clone shares its source's blocks, and so its volume: name it {}",
+                source.volume_name().lun(None, &name.lun)
             )));
         }
         let clone = Change::CloneLun { volume, snapshot, source: lun, name: name.lun.clone() };
@@ -126,5 +112,5 @@ impl Service {
 }
 
 fn holds(snapshot: &SnapshotName, lun: &LunName) -> bool {
-    lun.is_in(&snapshot.pool, &snapshot.volume) && lun.snapshot.as_ref() == Some(&snapshot.snapshot)
+    lun.is_in(&snapshot.volume_name()) && lun.snapshot.as_ref() == Some(&snapshot.snapshot)
 }

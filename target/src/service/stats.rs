@@ -16,7 +16,7 @@ impl Service {
     pub async fn stats(&self, cpus: &[usize], histograms: bool) -> Stats {
         let (mut report, mut cores, mut uptime) = (Report::default(), Vec::new(), Duration::ZERO);
         let luns = self.0.catalog.lock().luns.clone();
-        let numbers = luns.values().map(|served| served.unit.lun().number());
+        let numbers = luns.values().flat_map(|served| served.unit.lun().numbers());
         let numbers = Arc::new(numbers.collect::<std::collections::BTreeSet<u32>>());
         // A LUN that is newer than this list must not be forgotten as deleted.
         let newest = numbers.last().copied();
@@ -31,8 +31,10 @@ impl Service {
         }
         let luns = luns.into_iter().map(|(name, served)| {
             let lun = served.unit.lun();
-            let [read, write, unmap] = [Kind::Read, Kind::Write, Kind::Unmap]
-                .map(|kind| traffic(report.luns.get(&(lun.number(), kind)), histograms));
+            let [read, write, unmap] = [Kind::Read, Kind::Write, Kind::Unmap].map(|kind| {
+                let numbers = lun.numbers().into_iter();
+                traffic(numbers.filter_map(|number| report.luns.get(&(number, kind))), histograms)
+            });
             LunStats { name, uuid: lun.info().uuid, read, write, unmap }
         });
         let (pools, drives) = self.pool_stats().await;
@@ -79,13 +81,20 @@ impl Service {
     }
 }
 
-fn traffic(series: Option<&timers::Series>, with_histogram: bool) -> Traffic {
-    let buckets = series.into_iter().flat_map(|series| series.latency.iter_recorded());
+/// A LUN in a group has a series on each member.
+fn traffic<'a>(all: impl Iterator<Item = &'a timers::Series>, with_histogram: bool) -> Traffic {
+    let mut sum = timers::Series::default();
+    for series in all {
+        sum.requests += series.requests;
+        sum.bytes += series.bytes;
+        sum.latency.add(&series.latency).expect("the histogram grows as needed");
+    }
+    let buckets = sum.latency.iter_recorded();
     let buckets = buckets.map(|bucket| (bucket.value_iterated_to(), bucket.count_at_value()));
     Traffic {
-        requests: series.map_or(0, |series| series.requests),
-        bytes: series.map_or(0, |series| series.bytes),
-        latency: series.map(|series| Latency::of(&series.latency)).unwrap_or_default(),
+        requests: sum.requests,
+        bytes: sum.bytes,
+        latency: Latency::of(&sum.latency),
         histogram: with_histogram.then(|| buckets.collect()),
     }
 }

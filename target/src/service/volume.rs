@@ -1,29 +1,12 @@
 //! Volumes, their quotas and their schedules of snapshots.
 
+use replica::Receiver;
 use wafl::Change;
 
 use super::Service;
 use crate::api::{Code, Error, NewVolume, Schedule, Volume, VolumeName, exact_size};
 
 const LEAST_QUOTA: u64 = 1 << 20;
-
-async fn volumes_of(pool: &wafl::Pool) -> Vec<Volume> {
-    let (luns, snapshots) = (pool.luns(), pool.snapshots());
-    let describe = |volume: wafl::VolumeInfo| {
-        let wafl::SnapshotSchedule { hourly, daily, weekly } = volume.schedule;
-        Volume {
-            used_bytes: volume.used_bytes,
-            quota_bytes: volume.quota,
-            luns: luns.iter().filter(|lun| lun.volume() == volume.name).count(),
-            snapshots: snapshots.iter().filter(|snapshot| snapshot.volume == volume.name).count(),
-            schedule: Schedule { hourly, daily, weekly },
-            name: VolumeName { pool: pool.name().into(), volume: volume.name },
-        }
-    };
-    let mut volumes: Vec<Volume> = pool.volumes().await.into_iter().map(describe).collect();
-    volumes.sort_by(|a, b| a.name.cmp(&b.name));
-    volumes
-}
 
 fn quota(name: &VolumeName, bytes: Option<u64>) -> Result<Change, Error> {
     if bytes.is_some_and(|bytes| bytes < LEAST_QUOTA) {
@@ -34,19 +17,44 @@ fn quota(name: &VolumeName, bytes: Option<u64>) -> Result<Change, Error> {
 
 impl Service {
     pub async fn volumes(&self) -> Vec<Volume> {
-        futures_util::future::join_all(self.open_pools().iter().map(volumes_of)).await.concat()
+        let all = self.all_volumes();
+        let each = all.iter().map(|(name, volume)| self.describe_volume(name, volume));
+        futures_util::future::join_all(each).await.into_iter().flatten().collect()
     }
 
     pub async fn volume(&self, name: &VolumeName) -> Result<Volume, Error> {
-        let found =
-            volumes_of(&self.open_pool(&name.pool)?).await.into_iter().find(|it| it.name == *name);
-        found.ok_or_else(|| {
+        self.describe_volume(name, &self.locate_any(name)?).await.ok_or_else(|| {
             Code::NotFound.error(format!("there is no volume {name}: see `stroop volume list`"))
+        })
+    }
+
+    async fn describe_volume(
+        &self,
+        name: &VolumeName,
+        volume: &flexgroup::Volume,
+    ) -> Option<Volume> {
+        let (info, is_own) = (volume.info().await?, self.locate(name).is_ok());
+        let wafl::SnapshotSchedule { hourly, daily, weekly } = info.schedule;
+        let luns = volume.names(None).into_iter().filter(|name| !wafl::is_hidden(name));
+        Some(Volume {
+            name: name.clone(),
+            used_bytes: info.used_bytes,
+            quota_bytes: info.quota,
+            luns: if is_own { luns.count() } else { 0 },
+            snapshots: if is_own { volume.snapshots().len() } else { 0 },
+            schedule: Schedule { hourly, daily, weekly },
+            member_of: self.group_of(volume).map(|group| group.name()),
+            receiving: Receiver::find(volume).map(|it| it.header().snapshot.name.clone()),
         })
     }
 
     pub async fn create_volume(&self, new: NewVolume) -> Result<Volume, Error> {
         let NewVolume { name, quota_bytes } = new;
+        if name.pool.is_none() {
+            return Err(Code::Invalid.error(format!(
+                "name it POOL/{name}, or make a group with `stroop group create`"
+            )));
+        }
         let changes =
             [Change::CreateVolume { volume: name.volume.clone() }, quota(&name, quota_bytes)?];
         let mut command = format!("volume create {name}");
@@ -58,13 +66,24 @@ impl Service {
     pub async fn delete_volume(&self, name: &VolumeName) -> Result<Volume, Error> {
         let _changing = self.0.changing.lock().await;
         let last @ Volume { luns, snapshots, .. } = self.volume(name).await?;
+        self.check_still(name)?;
+        if let Some(group) = last.member_of.as_ref().or(name.pool.is_none().then_some(&name.volume))
+        {
+            return Err(Code::InUse
+                .error(format!("a group goes as a whole: run `stroop group delete {group}`")));
+        }
+        if last.receiving.is_some() {
+            return Err(Code::InUse.error(format!(
+                "{name} has part of a stream: first run `stroop snapshot abort {name}`"
+            )));
+        }
         if luns + snapshots > 0 {
             return Err(Code::InUse.error(format!(
                 "{name} is not empty (LUNs: {luns}, snapshots: {snapshots}): delete those first"
             )));
         }
         let delete = Change::DeleteVolume { volume: name.volume.clone() };
-        self.commit((&name.pool, name), [delete], format!("volume delete {name}")).await?;
+        self.commit((name, name), [delete], format!("volume delete {name}")).await?;
         Ok(last)
     }
 
@@ -79,6 +98,7 @@ impl Service {
         let set = Change::SetSchedule { volume: name.volume.clone(), schedule };
         let command =
             format!("snapshot schedule {name} --hourly {hourly} --daily {daily} --weekly {weekly}");
+        self.locate(name)?;
         self.change_volume(name, [set], command).await
     }
 
@@ -89,7 +109,7 @@ impl Service {
         command: String,
     ) -> Result<Volume, Error> {
         let _changing = self.0.changing.lock().await;
-        self.commit((&name.pool, name), changes, command).await?;
+        self.commit((name, name), changes, command).await?;
         self.volume(name).await
     }
 }
