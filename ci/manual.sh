@@ -12,7 +12,7 @@ explain_manual() {
   local status=$? last=$BASH_COMMAND
   ((status == 0)) && return
   {
-    tail -n 30 /tmp/transcript
+    sed "/files list file/d" /tmp/transcript | tail -n 30
     journalctl --no-pager --lines 30
     echo "---- '$last' gave status $status"
   } >/dev/console
@@ -21,7 +21,11 @@ trap explain_manual EXIT
 
 unset -f stroop
 cd /exchange || exit
-rm -f /var/lib/man-db/auto-update
+# Without the other packages' lists of files and triggers, dpkg is much quicker.
+mkdir -p /tmp/dpkg/{info,updates}
+cp /var/lib/dpkg/status /tmp/dpkg
+cp /var/lib/dpkg/info/format /tmp/dpkg/info
+mount --bind /tmp/dpkg /var/lib/dpkg
 echo nqn.2026-12.com.example:db1 >/etc/nvme/hostnqn
 echo InitiatorName=iqn.2026-12.com.example:web1 >/etc/iscsi/initiatorname.iscsi
 ip address add 192.0.2.10/32 dev lo
@@ -43,6 +47,9 @@ expect "the completion" export "${COMPREPLY[*]}"
 
 page hosts
 await "multipathd to join the paths" has_paths 2
+# Or `pool import` would look for labels on a LUN of the very pool that it is to open.
+await "udev to let go of the disk" multipath -F -v 0
+quietly iscsiadm --mode node --logout
 page administration
 page monitoring
 page api
