@@ -96,10 +96,22 @@ impl Groups {
         for (uuid, Sighting { record, members }) in survey(pools) {
             let Some(record) = record else { continue };
             if let Some(known) = self.get(&record.name).filter(|_| !record.doomed) {
-                if known.record().uuid != uuid {
-                    tracing::error!(group = record.name, "not served: another group has its name");
+                if known.record().uuid == uuid {
+                    continue;
                 }
-                continue;
+                // What is left of a deleted group must not keep a whole one from being served.
+                let is_whole = record.members.iter().all(|member| members.contains_key(member));
+                let gives_way =
+                    is_whole && known.0.state.lock().members().iter().any(Option::is_none);
+                tracing::error!(
+                    group = record.name,
+                    "two groups have this name, and one is not served"
+                );
+                if !gives_way {
+                    continue;
+                }
+                self.forget(&known);
+                known.hold().await.bind().await;
             }
             let group = Group::new(record);
             group.0.state.lock().found = members;
@@ -113,8 +125,10 @@ impl Groups {
 
     /// Lets go of its pools, though handles to it may live on.
     fn forget(&self, group: &Group) {
-        group.0.state.lock().found.clear();
-        self.0.lock().remove(&group.name());
+        let state = &mut *group.0.state.lock();
+        state.found.clear();
+        state.settled = false;
+        self.0.lock().remove(&state.record.name);
     }
 
     /// Makes a group with a member in each pool. `part_bytes` is a power of two, of 4 KiB or more.

@@ -258,7 +258,8 @@ pub enum Change {
         name: String,
     },
     /// Makes a volume that has no snapshot into the one described, in all but its name. Each LUN
-    /// takes its contents from [`Manifest::staged_name`], and any others are deleted.
+    /// takes its contents from [`Manifest::staged_name`], and any others are deleted. Those must
+    /// share no blocks that the LUNs described do not.
     Adopt {
         volume: String,
         manifest: Manifest,

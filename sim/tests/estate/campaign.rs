@@ -93,9 +93,13 @@ struct Fuse {
 
 impl Fuse {
     fn light(life: &Life, dice: &mut Rng) -> Fuse {
-        let (cue, most) = (CUES[dice.usize(..CUES.len())], 1 << dice.u8(3..12));
+        // Cut-overs are the rarest, and short.
+        let (cue, most) = match dice.u8(..4) {
+            0 => ("a move cuts over", 400),
+            _ => (CUES[dice.usize(..CUES.len())], 1 << dice.u8(3..12)),
+        };
         let commands = life.commands.get() + dice.u64(20..400);
-        Fuse { cue: (cue, counted(cue) + dice.u64(1..=2)), commands, turns: dice.u64(..most) }
+        Fuse { cue: (cue, counted(cue) + 1), commands, turns: dice.u64(..most) }
     }
 
     fn is_spent(&mut self, life: &Life) -> bool {

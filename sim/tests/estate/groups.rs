@@ -140,6 +140,54 @@ fn a_rebalance_gives_a_new_member_its_share_and_spreads_a_hot_spot() {
 }
 
 #[test]
+fn a_full_pool_is_relieved_by_a_rebalance_or_by_a_move() {
+    for volume in ["g", "p0/v"] {
+        Site::calm(&[2048, 8192]).life(async move |server| {
+            server.group("g", 0..1, 16).await;
+            let (lun, mut full) = (server.create(&format!("{volume}/lun"), 4096).await, 0);
+            while server.write(&lun, full..full + 8, 1).await.is_ok() {
+                full += 8;
+            }
+            if volume == "g" {
+                server
+                    .service
+                    .expand_group("g", Expansion { pools: vec!["p1".into()] })
+                    .await
+                    .unwrap();
+                rebalance(server).await;
+            } else {
+                assert_eq!(server.move_volume(volume, 1).await.error, None);
+            }
+            assert!(full < 3000 && server.read(&lun, full - 1).await == Ok(1));
+            server.fill(&lun, 2).await;
+        });
+    }
+}
+
+#[test]
+fn the_stray_member_of_a_deleted_group_does_not_hide_a_new_group_of_that_name() {
+    let site = Site::calm(&[4096; 2]);
+    site.life(async |server| {
+        server.group("g", 0..2, 16).await;
+        server.create("g/old", 16).await;
+        server.close(0).await;
+        server.service.delete_group("g").await.unwrap();
+        server.group("g", 1..2, 16).await;
+        server.create("g/new", 16).await;
+    });
+    site.life(async |server| {
+        for due in ["g/new", "g/old"] {
+            assert_eq!(
+                Vec::from_iter(server.service.luns().into_iter().map(|it| it.name)),
+                [name(due)]
+            );
+            server.service.delete_group("g").await.unwrap();
+        }
+        assert!(server.service.volumes().await.is_empty());
+    });
+}
+
+#[test]
 fn the_audit_tells_an_orphan_from_a_false_claim_and_a_start_mends_the_orphan() {
     let site = Site::calm(&[4096; 2]);
     let claim = async |server: &Server, r2l: u8| {

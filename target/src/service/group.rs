@@ -112,7 +112,7 @@ impl Service {
             self.withdraw(&lun).await;
         }
         let outcome = self.0.groups.destroy(&group).await;
-        self.follow_all().await;
+        self.survey().await;
         outcome.map_err(|error| refusal(name, error))?;
         for pool in last.members.iter().flat_map(|member| &member.pool) {
             self.note(pool, format!("group delete {name}")).await;

@@ -60,14 +60,14 @@ impl Administration<'_> {
         let (mut pairs, mut promise) = (Vec::new(), 0);
         for lun in manifest.luns {
             let staged = self.find(name, None, &Manifest::staged_name(lun.uuid))?;
-            let &mut LunEntry { size, cloned, .. } = self.entry(staged)?;
+            let size = self.entry(staged)?.size;
             if size != lun.size {
                 return Err(Error::Invalid(format!("the LUN {} has been resized", lun.name)));
             }
             let unshared = self.metadata.lun(&self.writer.store, staged).await?.unshared.get();
             let alone = if has_snapshots { 0 } else { unshared };
             promise += if lun.reserved { with_metadata(size / BLOCK - alone) } else { 0 };
-            pairs.push((staged, LunEntry { volume, cloned: cloned || lun.cloned, ..lun }));
+            pairs.push((staged, LunEntry { volume, ..lun }));
         }
         self.check_numbers(pairs.len())?;
         self.check_promises(promise, None).await?;
