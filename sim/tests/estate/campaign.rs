@@ -129,6 +129,16 @@ async fn bring_back(life: Rc<Life>, pool: usize, pause: Duration) {
     life.lost.borrow_mut().remove(&pool);
 }
 
+async fn linked_bytes(lun: &flexgroup::Lun) -> u64 {
+    let (mut bytes, mut next) = (0, 0);
+    while next < block::Lun::info(lun).size {
+        let found = lun.changes(None, next).await.unwrap();
+        bytes += found.runs.iter().map(|run| run.bytes.end - run.bytes.start).sum::<u64>();
+        next = found.next;
+    }
+    bytes
+}
+
 impl Run {
     fn new(seed: u64) -> Run {
         let mut dice = Rng::with_seed(!seed);
@@ -294,6 +304,11 @@ impl Run {
             settle(life).await;
             host::verify(life).await;
             poller::sleep(Duration::from_secs(10)).await;
+            life.server.sync().await;
+            for lun in life.server.service.luns() {
+                let linked = linked_bytes(&life.server.lun(&lun.name.to_string())).await;
+                assert_eq!(lun.used_bytes, linked, "{} has blocks that no link leads to", lun.name);
+            }
         });
         assert_eq!(self.audit(), 0, "something is left unsettled");
         self.quiet_life(async |life| {

@@ -3,8 +3,9 @@
 use std::time::Duration;
 
 use block::{Error, Lun as _};
+use futures_util::future::{join, join_all};
 use poller::Payload;
-use poller::timers::Trace;
+use poller::timers::{Path, Trace};
 use target::api::{Code, Expansion, Schedule};
 
 use crate::site::{BLOCK, Server, Site, name};
@@ -136,6 +137,32 @@ fn a_rebalance_gives_a_new_member_its_share_and_spreads_a_hot_spot() {
             "{hot:?} {left:?}"
         );
         assert!(left.len().abs_diff(20) <= 1);
+    });
+}
+
+#[test]
+fn a_slow_read_follows_a_part_that_moves_under_it() {
+    let site = Site::calm(&[4096; 2]);
+    site.life(async |server| {
+        server.group("g", 0..1, 8).await;
+        server.fill(&server.create("g/lun", 160).await, 1).await;
+        server.service.expand_group("g", Expansion { pools: vec!["p1".into()] }).await.unwrap();
+    });
+    site.life(async |server| {
+        // This path looks a block up again once it has come from the drive.
+        server.service.engine().set_read_path(Path::Legacy);
+        let (lun, world) = (server.lun("g/lun"), &server.site.world);
+        let slow = |by| (0..6).for_each(|disk| world.disk(disk).faults.slowness = by);
+        assert_eq!(server.read(&lun, 3).await, Ok(1));
+        slow(Duration::from_secs(5));
+        let meanwhile = async {
+            poller::sleep(Duration::from_millis(1)).await;
+            slow(Duration::ZERO);
+            rebalance(server).await;
+        };
+        let reads = join_all((0..20).map(|part| server.read(&lun, 8 * (19 - part))));
+        assert_eq!(join(reads, meanwhile).await.0, [Ok(1); 20]);
+        assert!(parts(server).await[1] >= 9);
     });
 }
 
