@@ -20,7 +20,7 @@ use crate::host::{self, HANDS};
 use crate::model::{CLOCK, Entry, Life, Model, Place};
 use crate::site::{BLOCK, Site, name, until};
 
-const SAMPLE: &str = "0..24";
+const SAMPLE: std::ops::Range<u64> = 0..24;
 
 /// The server's messages after which a crash or a loss is often set off.
 const CUES: [&str; 6] = [
@@ -349,26 +349,39 @@ fn run(seed: u64) {
     count("seeds");
 }
 
+fn seeds() -> std::ops::Range<u64> {
+    let range = std::env::var("STROOP_ESTATE_SEEDS");
+    let parse = |text: &str| {
+        text.split_once("..").and_then(|(a, b)| Some(a.parse().ok()?..b.parse().ok()?))
+    };
+    range.map_or(SAMPLE, |text| parse(&text).expect("STROOP_ESTATE_SEEDS is A..B"))
+}
+
+/// Every test calls it before its server logs, since `tracing` remembers a message as unwanted.
+pub fn listen() {
+    static ONCE: std::sync::Once = std::sync::Once::new();
+    ONCE.call_once(|| {
+        let ours = ["stroop_flexgroup", "stroop_replica", "stroop_target", "estate"];
+        let filter = |level| Targets::new().with_targets(ours.map(|target| (target, level)));
+        let shown = if seeds().count() == 1 { LevelFilter::TRACE } else { LevelFilter::OFF };
+        let printer = tracing_subscriber::fmt::layer().without_time().with_test_writer();
+        let subscriber = tracing_subscriber::registry()
+            .with(Witness.with_filter(filter(LevelFilter::DEBUG)))
+            .with(printer.with_filter(filter(shown)));
+        tracing::subscriber::set_global_default(subscriber).unwrap();
+    });
+}
+
 #[test]
 fn seeds_of_crashes_and_lost_pools_lose_nothing_and_leave_no_orphans() {
-    let range = std::env::var("STROOP_ESTATE_SEEDS").unwrap_or(SAMPLE.into());
-    let ends = range.split_once("..").and_then(|(a, b)| Some(a.parse().ok()?..b.parse().ok()?));
-    let seeds: std::ops::Range<u64> = ends.expect("STROOP_ESTATE_SEEDS is A..B");
-    let ours = ["stroop_flexgroup", "stroop_replica", "stroop_target", "estate"];
-    let filter = |level| Targets::new().with_targets(ours.map(|target| (target, level)));
-    let shown = if seeds.end - seeds.start == 1 { LevelFilter::TRACE } else { LevelFilter::OFF };
-    let printer = tracing_subscriber::fmt::layer().without_time().with_test_writer();
-    let subscriber = tracing_subscriber::registry()
-        .with(Witness.with_filter(filter(LevelFilter::DEBUG)))
-        .with(printer.with_filter(filter(shown)));
-    let _heard = tracing::subscriber::set_default(subscriber);
     let fails = |seed: &u64| std::panic::catch_unwind(|| run(*seed)).is_err();
-    let failed =
-        Vec::from_iter(seeds.filter(fails).inspect(|seed| println!("seed {seed} fails")).take(10));
+    let failed = Vec::from_iter(
+        seeds().filter(fails).inspect(|seed| println!("seed {seed} fails")).take(10),
+    );
     COUNTS.with_borrow(|counts| {
         counts.iter().for_each(|(event, count)| println!("{count:>10} {event}"))
     });
     assert!(failed.is_empty(), "these seeds fail: {failed:?}");
     let missed = WANTED.iter().chain(&CUES).chain(&HEARD).find(|event| counted(event) == 0);
-    assert!(range != SAMPLE || missed.is_none(), "the sample never meets {missed:?}");
+    assert!(seeds() != SAMPLE || missed.is_none(), "the sample never meets {missed:?}");
 }

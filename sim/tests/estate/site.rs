@@ -44,6 +44,7 @@ pub fn name<T: std::str::FromStr<Err = api::Error>>(text: impl AsRef<str>) -> T 
 impl Site {
     /// Pools of six drives, each with about so many blocks to offer.
     pub fn new(seed: u64, timing: Timing, cores: usize, sizes: &[u64]) -> Site {
+        crate::campaign::listen();
         let config =
             wafl::Config { cache_bytes: 1 << 20, dirty_bytes: 32 << 20, ..Default::default() };
         let mut site = Site { world: World::new(seed, timing), cores, config, pools: Vec::new() };
