@@ -5,12 +5,13 @@
 //! | [`initiator`] | Speaks NVMe/TCP and iSCSI to any target. |
 //! | [`load`] | Makes, paces, times and verifies requests. |
 //! | `rig` | Starts scratch targets on this machine, and cleans up after them. |
-//! | `any_target`, `read_paths`, `peers`, `soak`, `faults`, `aging`, `snapshots`, `group` | One subcommand each. |
+//! | `any_target`, `read_paths`, `peers`, `soak`, `faults`, `aging`, `snapshots`, `group`, `crowd` | One subcommand each. |
 //! | `report` | Tables and plots. |
 #![forbid(unsafe_code)]
 
 mod aging;
 mod any_target;
+mod crowd;
 mod faults;
 mod group;
 pub mod initiator;
@@ -45,6 +46,8 @@ pub enum Command {
     Snapshots(snapshots::Args),
     /// Compare a LUN in a group with a plain one
     Group(group::Args),
+    /// Measure reads beside heavy writes, and from 256 hosts at once
+    Crowd(crowd::Args),
     #[command(hide = true)]
     FirstWrite(aging::FirstWrite),
     #[command(hide = true)]
@@ -62,6 +65,7 @@ pub fn run(command: Command, simulator: Simulator) -> anyhow::Result<()> {
         Command::Aging(args) => aging::run(args, simulator),
         Command::Snapshots(args) => snapshots::run(args),
         Command::Group(args) => group::run(args),
+        Command::Crowd(args) => crowd::run(args),
         Command::FirstWrite(write) => write.run(),
         Command::Launch(launch) => launch.exec(),
     }

@@ -66,6 +66,10 @@ impl Stroop {
         })
     }
 
+    pub fn add_lun(&self, name: &str, bytes: u64) -> Result<Address> {
+        export(&self.api, &format!("{POOL}/scratch/{name}"), bytes, self.address.protocol)
+    }
+
     pub fn set_read_path(&self, path: Path) -> Result<()> {
         Ok(self.api.set_read_path(path).map(drop)?)
     }
