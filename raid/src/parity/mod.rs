@@ -37,9 +37,16 @@ pub fn decode(stripe: &mut [Option<Page>]) {
         _ => return,
     };
     let pages: Pages = stripe.iter().map(|it| it.clone().unwrap_or_else(Page::zeroed)).collect();
-    let decoder = Decoder::new(&pages);
-    stripe[a].get_or_insert_with(|| decoder.solve(a, b));
-    stripe[b].get_or_insert_with(|| decoder.solve(b, a));
+    let mut decoder = Decoder::new(&pages);
+    let first = stripe[a].get_or_insert_with(|| decoder.solve(a, b)).clone();
+    stripe[b].get_or_insert_with(|| match gaps[..] {
+        // All that is still wrong along the rows is the second gap.
+        [_, second] if second != last => {
+            xor(decoder.rows.make_mut(), &first[..]);
+            decoder.rows
+        }
+        _ => decoder.solve(b, a),
+    });
 }
 
 pub(crate) fn parities<'a>(data: impl IntoIterator<Item = &'a Page>) -> [Page; 2] {
