@@ -102,6 +102,7 @@ impl Array {
         let mut parities = [Vec::with_capacity(stripes), Vec::with_capacity(stripes)];
         let mut slice = Slice::begin();
         for stripe in 0..stripes {
+            pages[stripe + 1..].iter().step_by(stripes).for_each(Page::prefetch);
             let [row, diagonal] = parity::parities(pages[stripe..].iter().step_by(stripes));
             parities[0].push(row);
             parities[1].push(diagonal);

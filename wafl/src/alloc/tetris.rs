@@ -185,7 +185,7 @@ impl Writer {
             };
             let candidates: Vec<usize> =
                 (0..groups.len()).filter(|at| open.contains_key(at) || may_open(*at)).collect();
-            let throttled = groups.len() > 1 && self.areas.without != Some(Mechanism::Throttle);
+            let throttled = self.areas.without != Some(Mechanism::Throttle);
             match self.throttle.choose(groups, &candidates, throttled)? {
                 Some(group) => return Ok(group),
                 None if !candidates.is_empty() => self.throttle.land_one().await?,

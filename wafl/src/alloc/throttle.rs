@@ -11,8 +11,8 @@ use raid::{Faulted, MAX_GROUPS, Medium, TETRIS_STRIPES};
 
 use super::group::Group;
 
-/// Enough to keep drives busy. More would leave fast groups idle at the end of a CP, while a slow
-/// one works off its queue.
+/// Enough to keep drives busy. More would queue ahead of reads and of the log, and leave fast groups
+/// idle at the end of a CP while a slow one catches up.
 const OUTSTANDING_TETRISES: u32 = 2;
 
 /// Its group and its blocks.

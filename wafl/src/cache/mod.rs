@@ -61,7 +61,7 @@ impl Cache {
         self.pages.insert(key, page, class, self.room_for_pages());
     }
 
-    /// As [`Cache::insert`], for a block that a read has fetched. Data may be turned away.
+    /// As [`Cache::insert`], but data may be turned away.
     pub fn offer(&self, key: PageKey, page: &poller::Page, class: Class) {
         if class != Class::Data || self.pages.admits(key, self.room_for_pages()) {
             self.insert(key, page.clone(), class);

@@ -151,6 +151,9 @@ impl PageHash {
         let (ghost, fingerprint) = shard.ghost(key);
         shard.entries.prefetch(key);
         poller::prefetch(&shard.ghosts[ghost]);
+        if class == Class::Readahead && shard.entries.len() >= capacity - capacity / 8 {
+            shard.drop_behind();
+        }
         while shard.entries.len() >= capacity {
             shard.evict(capacity);
         }
@@ -184,6 +187,19 @@ impl Shard {
         over.map(|(class, _)| class)
             .or_else(|| any.into_iter().find(|class| self.counts[*class as usize] > 0))
             .expect("a full shard has an entry")
+    }
+
+    /// Drops what a scan has passed, whose pages are then reused while the processor still has them.
+    fn drop_behind(&mut self) {
+        let queue = &mut self.queues[Class::Readahead as usize];
+        for _ in 0..2 {
+            let Some(&(key, serial)) = queue.front() else { return };
+            if self.entries.get(key).is_some_and(|it| (it.serial, it.touches) == (serial, 1)) {
+                self.entries.remove(key);
+                queue.pop_front();
+                self.counts[Class::Readahead as usize] -= 1;
+            }
+        }
     }
 
     /// Evicts or requeues one entry.

@@ -128,7 +128,7 @@ impl FlexVol {
             .await?;
         *self.container.record_mut(writer, vvbn.0).await? = ContainerEntry::new(pvbn, 1);
         let pointer = BlockPointer::new(checksum, vvbn, pvbn, writer.cp, fill);
-        writer.store.cache.insert(PageKey::of_volume(self.attributes.space, &pointer), page, class);
+        writer.store.cache.offer(PageKey::of_volume(self.attributes.space, &pointer), &page, class);
         Ok(pointer)
     }
 
