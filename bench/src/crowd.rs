@@ -17,6 +17,8 @@ use crate::{report, values};
 const READS: Workload = Workload::reads(Pattern::Random, PAGE_SIZE, 64);
 const WRITES: Workload = Workload::writes(Pattern::Random, PAGE_SIZE, 64);
 const HOSTS: usize = 256;
+/// As many NVMe hosts, with two connections each, would be past the server's limit.
+const PROTOCOL: Protocol = Protocol::Iscsi;
 /// What each of them has in flight.
 const DEPTH: usize = 4;
 /// The reads whose latency is measured come at this share of their peak rate.
@@ -52,7 +54,7 @@ async fn measure(args: &Args, site: &Site) -> Result<Vec<Finding>> {
         Until::Elapsed(args.seconds),
     );
     let bytes = each * HOSTS as u64;
-    let server = Stroop::start(site, bytes / 10, bytes + (256 << 20), |_| bytes, Protocol::Nvme)?;
+    let server = Stroop::start(site, bytes / 10, bytes + (256 << 20), |_| bytes, PROTOCOL)?;
     let (one, mut connections) = (Load::open(server.address(), None).await?, Vec::new());
     one.fill().await?;
     let mut addresses = Vec::new();

@@ -72,10 +72,13 @@ struct Served {
 impl Service {
     pub fn new(config: wafl::Config, cores: Vec<CoreHandle>) -> Service {
         let buffers = BufferPool::default();
+        // A host asks for a queue for each of its CPUs, and each takes one of the server's connections.
+        let limits =
+            nvmeof::Limits { io_queues: cores.len().clamp(4, 8) as u16, ..Default::default() };
         Service(
             Arc::new(Shared {
                 engine: wafl::Engine::new(config, cores.clone()),
-                nvme: nvmeof::Server::new(buffers.clone()),
+                nvme: nvmeof::Server::with_limits(buffers.clone(), limits),
                 iscsi: iscsi::Server::new(buffers),
                 acceptor: Acceptor::new(cores.clone()),
                 cores,

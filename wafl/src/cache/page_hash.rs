@@ -3,7 +3,7 @@
 //! Eviction is by FIFO queues, after S3-FIFO, so a hit changes nothing but a counter. New data is
 //! on probation until it is read again. Readahead and indirect blocks have queues of their own, so
 //! that a scan can flush neither the hot set nor the trees. Once it is full, a block that a host has
-//! read gets in only at its second miss: hosts cache too, so most are never asked for again.
+//! read or written gets in only the second time: hosts cache too, so most are never asked for again.
 
 use std::collections::VecDeque;
 
