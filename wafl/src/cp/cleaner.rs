@@ -87,10 +87,8 @@ impl<'a> Cleaner<'a> {
         let mut projected = room + writer.areas.emptied(geometry);
         let (mut victims, mut spent) = (Vec::new(), 0);
         loop {
-            let needed = projected < target + reserve.spread;
-            if !needed
-                && !(goal.ahead && spent < generation && is_worth_cleaning_ahead(&writer.areas))
-            {
+            let ahead = goal.ahead && spent < generation && is_worth_cleaning_ahead(&writer.areas);
+            if projected >= target + reserve.spread && !ahead {
                 break;
             }
             let worth_it = |live: u64, size: u64| {
