@@ -4,6 +4,7 @@
 //! with crashes and failing drives, judged by the [`oracle`]. `docs/simulator.md` is the manual.
 
 mod benchmark;
+mod campaign;
 pub mod census;
 mod hazard;
 pub mod oracle;
@@ -15,5 +16,6 @@ pub mod workload;
 pub mod world;
 
 pub use benchmark::simulate;
+pub use campaign::command_line;
 pub use run::run;
 pub use scenario::Scenario;

@@ -11,8 +11,9 @@ use std::{env, io, thread};
 
 use clap::Parser;
 use parking_lot::Mutex;
-use stroop_sim::census::{Census, Event};
 use tracing_subscriber::filter::LevelFilter;
+
+use crate::census::{Census, Event};
 
 /// The seeds that one child runs.
 const BATCH: u64 = 20;
@@ -22,7 +23,6 @@ const REPORT_INTERVAL: Duration = Duration::from_secs(10);
 
 /// Runs Stroop on simulated drives, with crashes and faults, and checks every result.
 #[derive(Parser)]
-#[command(name = "stroop-sim")]
 struct Options {
     /// The seeds from A up to, but not including, B
     #[arg(long, value_name = "A..B", value_parser = range, default_value = "0..100")]
@@ -55,11 +55,12 @@ struct Campaign {
     reported: Instant,
 }
 
-fn main() -> io::Result<ExitCode> {
+/// Does what the program's arguments say. The program must do the same when it is run as a child.
+pub fn command_line() -> io::Result<ExitCode> {
     let options = Options::parse();
     if let Some(seed) = options.replay {
         let log = if options.trace { LevelFilter::TRACE } else { LevelFilter::INFO };
-        print!("{}", stroop_sim::run(seed, log));
+        print!("{}", crate::run(seed, log));
     } else if options.child {
         child(options.seeds)?;
     } else if !campaign(&options)? {
@@ -80,7 +81,7 @@ fn child(seeds: Range<u64>) -> io::Result<()> {
         }
     });
     for seed in seeds {
-        println!("{}", serde_json::to_string(&stroop_sim::run(seed, LevelFilter::OFF))?);
+        println!("{}", serde_json::to_string(&crate::run(seed, LevelFilter::OFF))?);
         alive.send(()).map_err(io::Error::other)?;
     }
     Ok(())
