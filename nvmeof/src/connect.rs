@@ -61,7 +61,9 @@ async fn connect<L: Lun>(
         return Err(Refusal::Field { name: "queue size", at: 44, in_data: false });
     }
     let subsystem = nqn(&data.subnqn).ok_or(bad_data("NQN", offset_of!(ConnectData, subnqn)))?;
-    let host = nqn(&data.hostnqn).ok_or(bad_data("host NQN", offset_of!(ConnectData, hostnqn)))?;
+    // `spdk_nvme_perf` gives no name unless it is told one. Linux's target lets it in as any host.
+    let host = if data.hostnqn[0] == 0 { Some("") } else { nqn(&data.hostnqn) };
+    let host = host.ok_or(bad_data("host NQN", offset_of!(ConnectData, hostnqn)))?;
     let host_id = Uuid::from_bytes(data.hostid);
     let parties = Parties { subsystem: subsystem.into(), host: host.into(), host_id };
     let entries = (sqe.dword(11) & DISABLE_SQ_FLOW_CONTROL == 0).then_some(last_entry + 1);

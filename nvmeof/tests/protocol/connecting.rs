@@ -74,6 +74,20 @@ fn a_subsystem_that_is_not_there_yet_may_be_tried_again() {
 }
 
 #[test]
+fn a_host_with_no_name_may_use_only_what_is_open_to_any() {
+    let rig = Rig::new();
+    let status = || {
+        let mut queue = Queue::open(rig.address, Options::default());
+        let (sqe, mut data) = queue.connect_command(0, 0xffff);
+        data[512..768].fill(0);
+        queue.put(sqe, &data).status
+    };
+    assert_eq!(status(), 0);
+    rig.export(NQN, &[(1, &rig.lun)], Hosts::Listed(vec![host_nqn(1)]));
+    assert_eq!(status(), 0x184 | DNR);
+}
+
+#[test]
 fn a_bad_connect_names_its_field_and_ends_the_connection() {
     let rig = Rig::new();
     let attempt = |change: fn(Sqe, &mut [u8]) -> Sqe| {
