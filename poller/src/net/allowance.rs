@@ -14,7 +14,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::{PAGE_SIZE, Signal};
 
-const SHARED: usize = 48 << 20;
+const SHARED: usize = 32 << 20;
 const SHARED_BY_INBOXES: usize = 8 << 20;
 const CAP: usize = 4 << 20;
 const PIECE: usize = 256 << 10;
