@@ -19,7 +19,10 @@ type Pointers = SmallVec<[BlockPointer; 16]>;
 /// An error means that nothing was done that matters, and that the legacy path must do the read.
 pub async fn read(lun: &Lun, span: Span, trace: &mut Trace) -> Result<Payload, Reason> {
     if poller::others_are_ready() {
+        // Nearly all of this time goes to the other reads.
+        trace.enter(Stage::ProtocolWait);
         warm(lun, span).await;
+        trace.enter(Stage::Protocol);
     }
     let mut buffers = IoBuffers::default();
     resolve(lun, span, &mut buffers)?;
