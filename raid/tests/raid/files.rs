@@ -123,7 +123,8 @@ fn several_cores_write_while_drives_are_failed_under_them() {
         array.commit_root(2, b"").await.unwrap();
         assert_eq!(out(&array), [0, 1]);
         for aa in (0..6).map(AaNumber) {
-            assert_eq!(array.scrub_stripes(aa, 0..128, judge).await, Ok(Findings::default()));
+            let stripes = 0..array.geometry().area(aa).stripes;
+            assert_eq!(array.scrub_stripes(aa, stripes, judge).await, Ok(Findings::default()));
         }
     })
     .unwrap();
