@@ -4,10 +4,12 @@
 
 use std::cell::{Cell, RefCell};
 use std::fmt;
+use std::sync::OnceLock;
 
 use serde::{Deserialize, Serialize};
 use tracing::field::Field;
-use tracing::{Level, Subscriber};
+use tracing::subscriber::NoSubscriber;
+use tracing::{Dispatch, Level, Subscriber};
 use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 
@@ -97,6 +99,13 @@ pub struct Doing {
 thread_local! {
     static COUNTS: RefCell<[u64; Event::ALL.len()]> = const { RefCell::new([0; _]) };
     static DOING: Cell<Doing> = Cell::default();
+}
+
+/// While there is only one subscriber, `tracing` lets the first thread to reach a message decide for
+/// all whether it is wanted. Two idle ones keep a test without a census from deafening one with it.
+pub fn keep_threads_apart() {
+    static IDLE: OnceLock<[Dispatch; 2]> = OnceLock::new();
+    IDLE.get_or_init(|| std::array::from_fn(|_| Dispatch::new(NoSubscriber::new())));
 }
 
 pub fn note(event: Event) {

@@ -107,6 +107,7 @@ fn disk_of(op: &Op) -> Option<usize> {
 
 impl World {
     pub fn new(seed: u64, timing: Timing) -> World {
+        crate::census::keep_threads_apart();
         let mut dice = Rng::with_seed(seed);
         let state = State {
             network: Network::new(Weather::default(), dice.fork()),
