@@ -6,15 +6,15 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::{Arc, OnceLock};
 
 use arc_swap::ArcSwap;
-use poller::{Page, Pages, Slice};
+use poller::{Drive, DriveWrite, Page, Pages, Slice};
 use tokio::sync::Mutex;
 use uuid::Uuid;
 
 use crate::flight::Flight;
 use crate::geometry::{END_BLOCKS, Geometries, Place};
 use crate::membership::Control;
-use crate::topology::Health;
-use crate::{AaNumber, Faulted, Geometry, Pvbn, TETRIS_STRIPES, Topology, parity};
+use crate::topology::{Health, Seat};
+use crate::{AaNumber, Faulted, Geometry, Pvbn, Topology, parity};
 
 /// The drives of one pool. Any core may use it, and any of its futures may be dropped.
 ///
@@ -93,10 +93,30 @@ impl Array {
         first_stripe: u32,
         pages: Vec<Page>,
     ) -> Result<(), Faulted> {
+        self.write_stripes(aa, first_stripe, pages, Drive::write).await
+    }
+
+    /// The same, but it returns once each column is durable, or its drive's absence is.
+    pub async fn write_tetris_durably(
+        &self,
+        aa: AaNumber,
+        first_stripe: u32,
+        pages: Vec<Page>,
+    ) -> Result<(), Faulted> {
+        self.write_stripes(aa, first_stripe, pages, Drive::write_durably).await
+    }
+
+    async fn write_stripes(
+        &self,
+        aa: AaNumber,
+        first_stripe: u32,
+        pages: Vec<Page>,
+        write: fn(&Drive, u64, Pages) -> DriveWrite,
+    ) -> Result<(), Faulted> {
         let area = self.geometry().area(aa);
         let stripes = pages.len() / area.width as usize;
         assert!(stripes * area.width as usize == pages.len(), "a tetris is whole stripes");
-        assert!((1..=TETRIS_STRIPES as usize).contains(&stripes));
+
         assert!(first_stripe + stripes as u32 <= area.stripes, "a tetris stays in its area");
 
         let mut parities = [Vec::with_capacity(stripes), Vec::with_capacity(stripes)];
@@ -121,7 +141,7 @@ impl Array {
                 let has_it =
                     |old: &Arc<Topology>| Arc::ptr_eq(&old.seat(place).0.health, &seat.health);
                 if !written.as_ref().is_some_and(has_it) {
-                    flight.add(seat, |drive| drive.write(block, pages.iter().cloned().collect()));
+                    flight.add(seat, |drive| write(drive, block, pages.iter().cloned().collect()));
                 }
             }
             flight.land().await;
@@ -190,8 +210,28 @@ impl Array {
         at: u64,
         count: usize,
     ) -> Result<Vec<Option<Page>>, Faulted> {
-        let (topology, first) = (self.snapshot(), self.log_block(at, count));
-        let seat = topology.log_seat(member);
+        self.read_back(self.snapshot().log_seat(member), self.log_block(at, count), count).await
+    }
+
+    /// As [`Array::read_log`], for one column of stripes that no root yet reaches.
+    pub async fn read_logged_column(
+        &self,
+        aa: AaNumber,
+        stripe: u32,
+        column: usize,
+        count: usize,
+    ) -> Result<Vec<Option<Page>>, Faulted> {
+        let topology = self.snapshot();
+        let (seat, first) = topology.seat(Place { aa, stripe, column });
+        self.read_back(seat, first, count).await
+    }
+
+    async fn read_back(
+        &self,
+        seat: &Seat,
+        first: u64,
+        count: usize,
+    ) -> Result<Vec<Option<Page>>, Faulted> {
         let blocks = self.read_all(seat, seat.working(), first, count).await;
         if !self.0.read_only && blocks.iter().any(Option::is_none) {
             self.settle().await?;

@@ -154,6 +154,10 @@ impl Geometry {
         self.last().pvbns.end
     }
 
+    pub fn has_log_drives(&self) -> bool {
+        self.shape.log_drives > 0
+    }
+
     pub fn medium(&self, group: usize) -> Medium {
         self.shape.groups[group].medium
     }

@@ -41,7 +41,7 @@ pub use scrub::Findings;
 pub use status::{DriveState, DriveStatus, SpareStatus, State, Status};
 pub use topology::Topology;
 
-/// The most stripes that are written together.
+/// The most stripes that a consistency point writes together.
 pub const TETRIS_STRIPES: u32 = 64;
 
 /// The checksum of blocks, labels and roots: XXH3 with 64 bits.

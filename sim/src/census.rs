@@ -82,6 +82,9 @@ events! {
     CleaningAhead "cleanings of an idle pool",
     Discard "discards",
     Replay "replays of a log that held something",
+    Bypass "commits that went straight to stripes",
+    BypassReplayed "of those, read back by a replay or an audit",
+    LeaseRecalled "leases recalled for want of room",
     LogDrives "seeds with log drives",
     DoubleLoss "copies read without two drives of each set",
     Audit "audits",
@@ -195,6 +198,9 @@ fn hear(message: &str) {
     match message {
         "replaying the log" => doing.replay = true,
         "replayed the log" => note(Event::Replay),
+        "a commit goes straight to stripes" => note(Event::Bypass),
+        "replay reads a commit from stripes" => note(Event::BypassReplayed),
+        "the log's lease is recalled" => note(Event::LeaseRecalled),
         "a consistency point begins" => doing.cp = true,
         "the cleaner begins" => doing.cleaning = note_if(Event::Cleaning, true),
         "a consistency point ends" => {

@@ -84,7 +84,7 @@ pub async fn check(found: Found) -> Result<Audit, Error> {
         auditor.report("the totals in the root do not match the table of AAs".into());
     }
     match nvlog::replay(&array, &superblock.log, |_, _| {}).await {
-        Ok(commits) => auditor.audit.log_commits = commits,
+        Ok(replayed) => auditor.audit.log_commits = replayed.commits,
         Err(error) => auditor.report(error.to_string()),
     }
     Ok(auditor.audit)

@@ -21,7 +21,7 @@ use crate::format::{BLOCK, LunId, Superblock, Tree, VolumeId};
 use crate::loads::VolumeView;
 use crate::lun::Lun;
 use crate::maintenance::{self, Maintenance};
-use crate::nvlog::{self, NvLog};
+use crate::nvlog::{self, NvLog, Replayed};
 use crate::pool::{Message, Shared};
 use crate::read;
 use crate::snapshot_schedule;
@@ -123,16 +123,17 @@ pub async fn mount(
         Rc::new(Home::new(shared, root.epoch, progress, metadata.space.frees.delayed.clone()));
     let mut cp = ConsistencyPoint::new(home.clone(), metadata, writer, root.cp).await?;
     tracing::debug!(pool = array.name(), "replaying the log");
-    let commits = nvlog::replay(&array, &superblock.log, |lun, step| {
+    let replay = nvlog::replay(&array, &superblock.log, |lun, step| {
         let size = home.luns.borrow().get(&lun).map(|state| state.lun.attributes().info().size);
         if size.is_some_and(|size| step.range().end <= size / BLOCK) {
             write::apply(&home, lun, &step, nvlog::REPLAYED);
         }
     });
-    match commits.await? {
-        0 => {}
-        commits => tracing::info!(pool = array.name(), commits, "replayed the log"),
+    let Replayed { commits, areas } = replay.await?;
+    if commits > 0 {
+        tracing::info!(pool = array.name(), commits, "replayed the log");
     }
+    cp.withhold(&areas).await?;
     cp.run(false).await;
     if home.fault().is_some() {
         home.log.strand_replay();

@@ -4,12 +4,13 @@ use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Acquire, Release};
 use std::sync::{Arc, OnceLock};
 
+use futures_util::future::try_join_all;
 use poller::Page;
 use raid::{AaNumber, Array, Geometry, MAX_GROUPS, Pvbn};
 
 use crate::cache::{Cache, Space};
 use crate::error::Damaged;
-use crate::format::{BlockPointer, Identifier, IdentifierBlock};
+use crate::format::{Arrangement, BlockPointer, Identifier, IdentifierBlock};
 use crate::gate::Gate;
 
 pub struct Store {
@@ -53,7 +54,7 @@ impl Drop for Pin {
 pub struct Written {
     pub stripes: u32,
     pub identifier_blocks: Vec<Pvbn>,
-    /// Every block that has an owner, live or not, in the order of their addresses.
+    /// Every other block but padding, live or not, in the order of their addresses.
     pub blocks: Vec<(Pvbn, Identifier)>,
 }
 
@@ -149,24 +150,28 @@ impl Store {
             self.array.recover(pvbn, verify).await.map_err(|_| Damaged)
         };
         let mut pages = vec![read(area.pvbn(stripe, 0)).await?];
-        let stripes = IdentifierBlock::view(&pages[0]).stripes.get();
+        let head = IdentifierBlock::view(&pages[0]);
+        let (stripes, arrangement) = (head.stripes.get(), head.arrangement().ok_or(Damaged)?);
         if stripes == 0 || stripes > area.stripes - stripe {
             return Err(Damaged);
         }
         let address =
             |slot: usize| area.pvbn(stripe + slot as u32 % stripes, slot as u32 / stripes);
         let slots = (stripes * area.width) as usize;
-        let first = IdentifierBlock::needed(slots);
-        pages.extend(
-            futures_util::future::try_join_all((1..first).map(|slot| read(address(slot)))).await?,
-        );
-        let identifiers = pages.iter().flat_map(|page| IdentifierBlock::view(page).identifiers);
-        let owned =
-            (first..slots).map(address).zip(identifiers).filter(|(_, id)| id.owner().is_some());
-        Ok(Written {
-            stripes,
-            identifier_blocks: (0..first).map(address).collect(),
-            blocks: owned.collect(),
-        })
+        let (own, each): (Vec<usize>, _) = match arrangement {
+            Arrangement::Down => {
+                ((0..IdentifierBlock::needed(slots)).collect(), IdentifierBlock::CAPACITY)
+            }
+            Arrangement::Across => {
+                ((0..slots).step_by(stripes as usize).collect(), stripes as usize - 1)
+            }
+        };
+        pages.extend(try_join_all(own[1..].iter().map(|slot| read(address(*slot)))).await?);
+        let identifiers = pages
+            .iter()
+            .flat_map(|page| IdentifierBlock::view(page).identifiers.into_iter().take(each));
+        let others = (0..slots).filter(|slot| own.binary_search(slot).is_err()).map(address);
+        let blocks = others.zip(identifiers).filter(|(_, id)| id.owner().is_some()).collect();
+        Ok(Written { stripes, identifier_blocks: own.into_iter().map(address).collect(), blocks })
     }
 }

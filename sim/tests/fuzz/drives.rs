@@ -14,10 +14,10 @@ use crate::{in_bounded_memory, mangle, mutate, place, renumber, seeds, small_poo
 /// See `docs/raid.md`.
 const LABEL_HEADER: usize = 40;
 const LABEL_BLOCKS: u64 = 30;
-/// A commit's fixed fields, the places of its fragments, and its first records.
-const COMMIT_PARTS: [Range<usize>; 4] = [8..48, 40..48, 48..88, 272..320];
+/// A commit's fixed fields, the places of its fragments, its extents, and its first records.
+const COMMIT_PARTS: [Range<usize>; 5] = [8..48, 40..48, 48..88, 272..296, 296..344];
 
-/// A pool with a spare, cut off with copied, striped and unmapping commits in its log.
+/// A pool with a spare, cut off with copied, striped, placed and unmapping commits in its log.
 fn crashed_pool() -> Shelf {
     let shelf = small_pool(1);
     let mut machine = shelf.boot();
@@ -27,7 +27,7 @@ fn crashed_pool() -> Shelf {
         session.perform(stroop_sim::workload::Job::AddSpare, &mut Rng::with_seed(0)).await;
         session.create_lun(place("lun"), Shape::dense(64, 4096), false).await;
         let lun = Target::new(&session, place("lun")).unwrap();
-        for blocks in [0..1, 4..20, 2..9, 30..31] {
+        for blocks in [0..1, 4..20, 2..9, 32..62, 30..31] {
             assert!(lun.write(blocks.start * 4096..blocks.end * 4096).await);
             lun.unmap(
                 blocks.end * 4096 - 8192 * u64::from(blocks.start > 0)..(blocks.end + 1) * 4096,

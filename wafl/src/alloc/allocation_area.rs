@@ -168,15 +168,40 @@ impl AllocationAreas {
 
     /// Takes a free AA of a group that has one, to fill it.
     pub async fn open(&mut self, store: &Store, group: usize, cp: u64) -> AaNumber {
-        let area = loop {
-            match self.groups[group].take_free(|area| store.try_open(area, cp)) {
-                Some(area) => break area,
+        loop {
+            match self.try_open(store, group, cp, |_| true) {
+                Some(area) => return area,
                 None => poller::sleep(Duration::from_millis(1)).await,
             }
-        };
+        }
+    }
+
+    /// Takes a free AA that `accept` likes and that nothing is still reading, if there is one.
+    pub fn try_open(
+        &mut self,
+        store: &Store,
+        group: usize,
+        cp: u64,
+        accept: impl Fn(AaNumber) -> bool,
+    ) -> Option<AaNumber> {
+        let area = self.groups[group].take_free(|area| accept(area) && store.try_open(area, cp))?;
         self.open.insert(area);
         *self.edit(area) = AreaRecord { opened: cp.into(), ..AreaRecord::default() };
-        area
+        Some(area)
+    }
+
+    /// Keeps the next CP out of AAs that hold blocks of the log.
+    pub async fn withhold(
+        &mut self,
+        store: &Store,
+        areas: &BTreeSet<AaNumber>,
+    ) -> Result<(), Damaged> {
+        self.learn(store, areas.iter().copied()).await?;
+        for &area in areas {
+            let group = &mut self.groups[store.array.geometry().area(area).group];
+            self.touched.extend(group.take_free(|free| free == area));
+        }
+        Ok(())
     }
 
     /// Takes the next stripes of an open AA, and closes it if they are its last.

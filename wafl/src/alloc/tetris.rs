@@ -8,10 +8,10 @@ use poller::{CoreHandle, Page, Slice};
 use raid::{AaNumber, Area, Medium, Pvbn, TETRIS_STRIPES};
 
 use super::throttle::Throttle;
-use super::{AllocationAreas, Mechanism};
+use super::{AllocationAreas, Mechanism, Placed};
 use crate::cp::Progress;
 use crate::error::Fault;
-use crate::format::{Identifier, IdentifierBlock, Owner};
+use crate::format::{Arrangement, Identifier, IdentifierBlock, Owner};
 use crate::store::Store;
 
 /// The least that a tetris is planned for, so that trickles do not pay an identifier block each.
@@ -75,6 +75,8 @@ pub struct Writer {
     pub spill_at: usize,
     /// The room that must stay, if a stream that has an AA is to open one in another group.
     pub plenty: u64,
+    /// The frozen generation's blocks that are in stripes already.
+    pub placed: Placed,
     streams: [StreamState; 3],
     throttle: Throttle,
     /// Tetrises go to each core in turn, for their parity and their submission.
@@ -99,6 +101,7 @@ impl Writer {
             window: 0,
             spill_at: 0,
             plenty: 0,
+            placed: Placed::default(),
             streams: Default::default(),
             throttle: Throttle::new(),
             cores: cores.iter().cloned().collect(),
@@ -134,6 +137,15 @@ impl Writer {
         owner: Owner,
         checksum: u64,
     ) -> Result<Pvbn, Fault> {
+        let identifier = Identifier::new(owner, checksum);
+        if let Stream::Data = stream
+            && let Some(pvbn) = self.placed.adopt(&page, identifier)
+        {
+            self.allocated.push(pvbn);
+            self.areas.tally.data += 1;
+            self.progress.advance(1);
+            return Ok(pvbn);
+        }
         if self.streams[stream as usize].planned.is_empty() {
             self.plan(stream, self.streams[stream as usize].expected).await?;
         }
@@ -141,7 +153,7 @@ impl Writer {
         let tetris = &mut self.streams[stream as usize].planned[0];
         let pvbn = tetris.address(tetris.pages.len());
         tetris.pages.push(page);
-        tetris.identifiers.push(Identifier::new(owner, checksum));
+        tetris.identifiers.push(identifier);
         self.allocated.push(pvbn);
         if tetris.pages.len() == tetris.slots() {
             self.dispatch(stream).await?;
@@ -162,6 +174,25 @@ impl Writer {
             }
             self.plan(stream, blocks - addresses.len()).await?;
         }
+    }
+
+    /// Writes the identifiers of the log's runs, once all that is live in them has been put.
+    pub async fn identify_runs(&mut self) -> Result<(), Fault> {
+        for run in std::mem::take(&mut self.placed).runs {
+            let (pool, shape) = (self.store.array.uuid(), (run.stripes(), Arrangement::Across));
+            let seal = |(column, identifiers): (u32, &Vec<Identifier>)| {
+                let address = run.area.pvbn(run.first_stripe, column);
+                IdentifierBlock::seal(pool, address, self.cp, shape, identifiers)
+            };
+            let pages = (0..).zip(&run.columns).map(seal).collect();
+            let owners = run.columns.iter().flatten().map(Identifier::owner);
+            let adopted =
+                owners.filter(|owner| matches!(owner, Some(Owner::Volume { .. }))).count();
+            self.areas.tally.metadata += u64::from(run.stripes() * run.area.width) - adopted as u64;
+            self.areas.tally.parity += 2 * u64::from(run.stripes());
+            self.send(run.number, run.first_stripe, pages).await?;
+        }
+        Ok(())
     }
 
     /// Pads and sends what is unfinished, and waits until the drives have taken everything.
@@ -222,24 +253,33 @@ impl Writer {
     async fn dispatch(&mut self, stream: Stream) -> Result<(), Fault> {
         let mut tetris =
             self.streams[stream as usize].planned.pop_front().expect("a tetris is planned");
-        let (array, slots) = (self.store.array.clone(), tetris.slots());
+        let (pool, slots) = (self.store.array.uuid(), tetris.slots());
+        let shape = (tetris.stripes, Arrangement::Down);
         let mut batches = tetris.identifiers.chunks(IdentifierBlock::CAPACITY);
         for slot in 0..IdentifierBlock::needed(slots) {
             let (address, batch) = (tetris.address(slot), batches.next().unwrap_or_default());
-            tetris.pages[slot] =
-                IdentifierBlock::seal(array.uuid(), address, self.cp, tetris.stripes, batch);
+            tetris.pages[slot] = IdentifierBlock::seal(pool, address, self.cp, shape, batch);
         }
         tetris.pages.resize_with(slots, Page::zeroed);
+        self.tally(stream, &tetris);
+        self.send(tetris.number, tetris.first_stripe, tetris.pages).await
+    }
+
+    async fn send(
+        &mut self,
+        number: AaNumber,
+        first_stripe: u32,
+        pages: Vec<Page>,
+    ) -> Result<(), Fault> {
+        let (array, slots) = (self.store.array.clone(), pages.len());
         self.throttle.wait_for(self.window.saturating_sub(slots)).await?;
-        let group = tetris.area.group;
+        let group = array.geometry().area(number).group;
         // Writes that are in flight together may reach a drive in either order.
         while self.areas.groups()[group].medium == Medium::Shingled && !self.throttle.is_idle(group)
         {
             self.throttle.land_one().await?;
         }
-        self.tally(stream, &tetris);
         self.cores.rotate_left(1);
-        let Tetris { number, first_stripe, pages, .. } = tetris;
         let write = self.cores[0]
             .call(move || async move { array.write_tetris(number, first_stripe, pages).await });
         self.throttle.add(group, slots, write);

@@ -35,6 +35,8 @@ pub struct Goal {
     /// The most that the rest of this CP writes, and that a generation holds.
     pub overhead: u64,
     pub generation: u64,
+    /// The room that the log's lease lacks.
+    pub lease: u64,
     /// Whether to go on, for about a generation's worth, once there is room enough.
     pub ahead: bool,
 }
@@ -82,7 +84,7 @@ impl<'a> Cleaner<'a> {
         let room = writer.areas.room().saturating_sub(kept);
         let budget = (room + writer.remainder(Stream::Cold)).min(most_moved(&reserve, generation));
         let (geometry, target) =
-            (writer.store.array.geometry(), reserve.target(overhead, generation));
+            (writer.store.array.geometry(), reserve.target(overhead, generation) + goal.lease);
         writer.areas.rescore(geometry);
         let mut projected = room + writer.areas.emptied(geometry);
         let (mut victims, mut spent) = (Vec::new(), 0);
@@ -137,7 +139,7 @@ impl<'a> Cleaner<'a> {
             let mut blocks = Vec::new();
             for (pvbn, identifier) in tetris.blocks {
                 match identifier.owner().expect("padding was left out") {
-                    Owner::Volume { .. } => blocks.push((pvbn, identifier)),
+                    Owner::Volume { .. } | Owner::Nobody => blocks.push((pvbn, identifier)),
                     Owner::Metafile { volume, kind, level, index } => {
                         self.writer.unexpect(Stream::Cold);
                         if let Some(file) = self.metadata.file(volume, kind) {

@@ -30,7 +30,7 @@ pub struct ConsistencyPoint {
     pub(super) chores: Chores,
     reserve: Reserve,
     /// No CP has run since the start.
-    first: bool,
+    pub(super) first: bool,
     /// Blocks written for each block admitted, lately, but for the cleaner's.
     amplification: f64,
 }
@@ -89,6 +89,7 @@ impl ConsistencyPoint {
         let (luns, admitted) = home.freeze();
         let (last_commit, log) = home.log.switch_halves();
         let (reserve, before) = (self.prepare(admitted), self.writer.areas.tally);
+        self.take_runs();
         tracing::debug!(cp = self.writer.cp, admitted, "a consistency point begins");
 
         self.metadata.space.fold_emptied(&mut self.writer, std::mem::take(&mut self.first)).await?;
@@ -98,8 +99,8 @@ impl ConsistencyPoint {
         self.drop_references().await?;
         let promised = self.metadata.promised(&self.writer.store, None).await?;
         self.metadata.space.settle(&mut self.writer).await?;
-        let goal =
-            Goal { reserve, overhead: self.overhead(), generation: home.generation_limit(), ahead };
+        let (overhead, generation) = (self.overhead(), home.generation_limit());
+        let goal = Goal { reserve, overhead, generation, lease: self.to_clean_for_lease(), ahead };
         Cleaner::new(&mut self.metadata, &mut self.writer).run(goal).await?;
         let superblock = self.metadata.flush(&mut self.writer, log).await?;
         self.writer.drain().await?;
@@ -126,7 +127,7 @@ impl ConsistencyPoint {
         self.reserve = Reserve::new(geometry);
         let memory = home.shared.engine.memory_share() as usize;
         (self.writer.window, self.writer.spill_at) = (memory / 8, home.spill_at() as usize);
-        self.writer.plenty = self.reserve.target(self.overhead(), home.generation_limit());
+        self.writer.plenty = self.target();
         self.writer.cp += 1;
         let (own, areas) = ((admitted as f64 * self.amplification) as u64, &self.writer.areas);
         let short = (self.writer.plenty + own).saturating_sub(areas.room());
@@ -142,10 +143,11 @@ impl ConsistencyPoint {
     async fn write_luns(&mut self, luns: Vec<LunId>) -> Result<(), Fault> {
         let frozen: Vec<_> =
             luns.into_iter().filter_map(|id| Some((id, self.home.frozen(id)?))).collect();
-        for (_, (_, dirty)) in &frozen {
-            let (blocks, l1s) = dirty.size();
-            self.writer.expect(Stream::Data, blocks);
-            self.writer.expect(Stream::Metadata, l1s);
+        for blocks in frozen.iter().flat_map(|(_, (_, dirty))| dirty.blocks()) {
+            let unplaced = blocks.iter().filter(|block| !self.writer.placed.holds(&block.page));
+            self.writer.expect(Stream::Data, unplaced.count());
+            self.writer.expect(Stream::Metadata, 1);
+            self.writer.slice.pause().await;
         }
         for (id, (lun, dirty)) in frozen {
             let mut record = self.metadata.lun(&self.writer.store, id).await?;
@@ -156,7 +158,7 @@ impl ConsistencyPoint {
             self.l1s.insert(id, update.l1s);
             self.metadata.set_lun(&mut self.writer, id, record).await?;
         }
-        Ok(())
+        self.writer.identify_runs().await
     }
 
     async fn administer(
@@ -204,6 +206,11 @@ impl ConsistencyPoint {
             volume.fold_down_to(&mut self.writer, waiting(volume).saturating_sub(excess)).await?;
         }
         Ok(())
+    }
+
+    /// The room that keeps writes from waiting.
+    pub(super) fn target(&self) -> u64 {
+        self.reserve.target(self.overhead(), self.home.generation_limit())
     }
 
     fn overhead(&self) -> u64 {

@@ -38,6 +38,10 @@ impl Delayed {
         self.0.borrow().get(&area).map(|waiting| waiting.offsets.clone()).unwrap_or_default()
     }
 
+    pub fn has(&self, area: u32) -> bool {
+        self.0.borrow().contains_key(&area)
+    }
+
     pub fn areas(&self) -> Vec<u32> {
         self.0.borrow().keys().copied().collect()
     }

@@ -8,6 +8,7 @@ mod consistency_point;
 mod flexvol;
 mod free_log;
 mod guarantee;
+mod lending;
 mod lun_tree;
 mod metadata;
 mod metafile;

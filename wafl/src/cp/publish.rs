@@ -62,6 +62,7 @@ impl ConsistencyPoint {
             }
         }
         self.writer.areas.publish(&store, self.metadata.space.areas.tree);
+        self.lend();
         self.home.note_allocation(&self.writer.areas);
         let space = self.space(promised);
         self.home.admission.published(space);

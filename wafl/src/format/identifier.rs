@@ -42,11 +42,13 @@ pub enum Owner {
         level: u8,
         index: u64,
     },
+    /// A commit put it in a stripe, and it was overwritten or unmapped before its CP.
+    Nobody,
 }
 
 const VOLUME_BLOCK: u8 = 1;
+const DEAD_BLOCK: u8 = 11;
 
-/// All zeros is padding.
 #[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
 pub struct Identifier {
@@ -59,10 +61,14 @@ pub struct Identifier {
 }
 
 impl Identifier {
+    /// For a block of zeros that fills up a stripe.
+    pub const PADDING: Identifier = zerocopy::transmute!([0u8; 24]);
+
     pub fn new(owner: Owner, checksum: u64) -> Identifier {
         let (volume, kind, level, index) = match owner {
             Owner::Volume { volume, vvbn } => (volume, VOLUME_BLOCK, 0, vvbn.0),
             Owner::Metafile { volume, kind, level, index } => (volume, kind as u8, level, index),
+            Owner::Nobody => (VolumeId(0), DEAD_BLOCK, 0, 0),
         };
         let (checksum, index, volume) = (checksum.into(), index.into(), volume.0.into());
         Identifier { checksum, index, volume, kind, level, reserved: [0; 2] }
@@ -70,12 +76,23 @@ impl Identifier {
 
     pub fn owner(&self) -> Option<Owner> {
         let (volume, index) = (VolumeId(self.volume.get()), self.index.get());
-        if self.kind == VOLUME_BLOCK {
-            return Some(Owner::Volume { volume, vvbn: Vvbn(index) });
+        match self.kind {
+            VOLUME_BLOCK => return Some(Owner::Volume { volume, vvbn: Vvbn(index) }),
+            DEAD_BLOCK => return Some(Owner::Nobody),
+            _ => {}
         }
         let kind = FileKind::ALL.into_iter().find(|kind| *kind as u8 == self.kind)?;
         Some(Owner::Metafile { volume, kind, level: self.level, index })
     }
+}
+
+/// Where the identifier blocks of a tetris are.
+#[derive(Clone, Copy)]
+pub enum Arrangement {
+    /// In its first slots, for the other slots in order.
+    Down = 0,
+    /// Across its first stripe, each for its own column.
+    Across = 1,
 }
 
 /// The first blocks of a tetris. No parent vouches for one, so it says where and when it belongs.
@@ -88,7 +105,8 @@ pub struct IdentifierBlock {
     cp: U64,
     /// The height of the tetris.
     pub stripes: U32,
-    reserved: [u8; 20],
+    arrangement: u8,
+    reserved: [u8; 19],
     pub identifiers: [Identifier; IdentifierBlock::CAPACITY],
 }
 
@@ -106,12 +124,13 @@ impl IdentifierBlock {
         pool: Uuid,
         address: Pvbn,
         cp: u64,
-        stripes: u32,
+        (stripes, arrangement): (u32, Arrangement),
         identifiers: &[Identifier],
     ) -> Page {
         let mut block = IdentifierBlock::new_zeroed();
         (block.pool, block.address) = (pool.into_bytes(), address.0.into());
-        (block.cp, block.stripes) = (cp.into(), stripes.into());
+        (block.cp, block.stripes, block.arrangement) =
+            (cp.into(), stripes.into(), arrangement as u8);
         block.identifiers[..identifiers.len()].copy_from_slice(identifiers);
         block.checksum = raid::checksum(&block.as_bytes()[8..]).into();
         Page::from_prefix(block.as_bytes())
@@ -119,6 +138,12 @@ impl IdentifierBlock {
 
     pub fn view(page: &[u8; PAGE_SIZE]) -> &IdentifierBlock {
         transmute_ref!(page)
+    }
+
+    pub fn arrangement(&self) -> Option<Arrangement> {
+        [Arrangement::Down, Arrangement::Across]
+            .into_iter()
+            .find(|it| *it as u8 == self.arrangement)
     }
 
     /// Whether this was written to `address` since its AA was `opened`.

@@ -4,7 +4,7 @@ mod identifier;
 mod pointer;
 mod records;
 
-pub use identifier::{FileKind, Identifier, IdentifierBlock, Owner};
+pub use identifier::{Arrangement, FileKind, Identifier, IdentifierBlock, Owner};
 pub use pointer::{BlockPointer, FANOUT, FANOUT_BITS, Fbn, Tree, Vvbn, pointers, pointers_mut};
 pub use records::{
     AreaRecord, ContainerEntry, FreeEntry, FreesRecord, LogPosition, LunId, LunRecord, ReapEntry,

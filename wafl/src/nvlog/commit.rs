@@ -1,9 +1,11 @@
 //! The header of a group commit.
 
 use poller::{PAGE_SIZE, Page};
+use raid::AaNumber;
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
+use crate::alloc::Extent;
 use crate::format::{LogPosition, LunId};
 use crate::write::Step;
 
@@ -19,6 +21,21 @@ const UNMAP: u32 = 2;
 pub struct Place {
     pub member: U32,
     pub at: U32,
+}
+
+/// Blocks that are in an AA's stripes. With none, it is unused.
+#[derive(Clone, Copy, Default, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+pub struct StoredExtent {
+    area: U32,
+    stripe: U32,
+    blocks: U32,
+}
+
+impl From<Extent> for StoredExtent {
+    fn from(Extent { area, stripe, blocks }: Extent) -> StoredExtent {
+        StoredExtent { area: area.0.into(), stripe: stripe.into(), blocks: blocks.into() }
+    }
 }
 
 /// It is followed, in its block, by the records and then by a checksum for each block.
@@ -37,6 +54,8 @@ pub struct Header {
     pub width: U16,
     pub fragments: U16,
     pub places: [Place; MOST_FRAGMENTS],
+    /// If they are used, they hold all the blocks, and the fragments are only copies of this.
+    pub extents: [StoredExtent; 2],
 }
 
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
@@ -48,7 +67,7 @@ pub struct Record {
     pub count: U64,
 }
 
-const _: () = assert!(size_of::<Header>() == 272 && size_of::<Record>() == 24);
+const _: () = assert!(size_of::<Header>() == 296 && size_of::<Record>() == 24);
 
 impl Record {
     pub fn new(lun: LunId, step: &Step) -> Record {
@@ -81,7 +100,18 @@ impl Commit {
 
     /// The blocks in each fragment, after the header. Block `n` is in column `n / rows`.
     pub fn rows(&self) -> usize {
-        self.checksums.len().div_ceil(self.header.width.get().into())
+        match self.extents().next() {
+            Some(_) => 0,
+            None => self.checksums.len().div_ceil(self.header.width.get().into()),
+        }
+    }
+
+    pub fn extents(&self) -> impl Iterator<Item = Extent> {
+        self.header.extents.iter().filter(|it| it.blocks > 0).map(|it| Extent {
+            area: AaNumber(it.area.get()),
+            stripe: it.stripe.get(),
+            blocks: it.blocks.get(),
+        })
     }
 
     pub fn places(&self) -> &[Place] {
@@ -128,7 +158,13 @@ impl Commit {
                     .checked_add(record.count.get())
                     .is_some_and(|end| end > record.first.get())
         };
-        (shaped && written == Some(checksums.len() as u64) && records.iter().all(known))
-            .then(|| Commit { header, records: records.to_vec(), checksums: checksums.to_vec() })
+        let placed: u64 = header.extents.iter().map(|it| u64::from(it.blocks.get())).sum();
+        let counted =
+            written == Some(checksums.len() as u64) && (placed == 0 || Some(placed) == written);
+        (shaped && counted && records.iter().all(known)).then(|| Commit {
+            header,
+            records: records.to_vec(),
+            checksums: checksums.to_vec(),
+        })
     }
 }

@@ -5,11 +5,12 @@ use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::rc::Rc;
 
-use futures_util::future::join_all;
+use futures_util::future::{join, join_all};
 use poller::{Page, Pages, Signal};
-use raid::Array;
+use raid::{Array, Faulted};
 
 use super::commit::{Commit, Header, MOST_BLOCKS, MOST_FRAGMENTS, Place, Record};
+use crate::alloc::Lease;
 use crate::cp::Progress;
 use crate::error::Fault;
 use crate::format::{LogPosition, LunId};
@@ -32,6 +33,7 @@ struct Gathering {
 }
 
 pub struct NvLog {
+    pub lease: RefCell<Lease>,
     array: Array,
     progress: Rc<Progress>,
     /// Its sequence number is that of the commit that is gathering.
@@ -58,6 +60,7 @@ impl NvLog {
             half: 0.into(),
         };
         NvLog {
+            lease: RefCell::default(),
             cursors: RefCell::new(vec![0; array.log_members()]),
             array,
             progress,
@@ -165,7 +168,12 @@ impl NvLog {
         }
         assert!(blocks.len() <= MOST_BLOCKS);
         let checksums = blocks.iter().map(|block| block.checksum.into()).collect();
-        let commit = Commit { header: self.place(records.len(), blocks.len()), records, checksums };
+        let extents = self.lease.borrow_mut().place(&blocks);
+        let mut header = self.place(if extents.is_empty() { blocks.len() } else { 0 });
+        (header.records, header.blocks) =
+            ((records.len() as u16).into(), (blocks.len() as u16).into());
+        header.extents.iter_mut().zip(extents).for_each(|(slot, extent)| *slot = extent.into());
+        let commit = Commit { header, records, checksums };
         let [given, written] = self.logged.get();
         let size = commit.places().len() * (1 + commit.rows());
         self.logged.set([given + blocks.len() as u64, written + size as u64]);
@@ -176,15 +184,33 @@ impl NvLog {
             let write = |(place, pages): (&Place, Pages)| {
                 log.array.write_log(place.member.get() as usize, place.at.get().into(), pages)
             };
-            let outcomes =
-                join_all(commit.places().iter().zip(fragments(&commit, blocks)).map(write)).await;
-            let written = !outcomes.is_empty() && outcomes.iter().all(Result::is_ok);
+            let logged =
+                join_all(commit.places().iter().zip(fragments(&commit, &blocks)).map(write));
+            let (logged, striped) = join(logged, log.write_extents(&commit, &blocks)).await;
+            let written = !logged.is_empty() && logged.iter().chain(&striped).all(Result::is_ok);
             log.written(commit.header.sequence.get(), written);
         });
     }
 
+    /// They need not land before the header, since replay verifies every block.
+    fn write_extents(
+        &self,
+        commit: &Commit,
+        mut blocks: &[DirtyBlock],
+    ) -> impl Future<Output = Vec<Result<(), Faulted>>> {
+        join_all(commit.extents().map(|extent| {
+            tracing::debug!("a commit goes straight to stripes");
+            let own =
+                blocks.split_off(..extent.blocks as usize).expect("the extents hold the blocks");
+            let mut pages: Vec<Page> = own.iter().map(|block| block.page.clone()).collect();
+            let width = self.array.geometry().area(extent.area).width as usize;
+            pages.resize_with(own.len().next_multiple_of(width), Page::zeroed);
+            self.array.write_tetris_durably(extent.area, extent.stripe, pages)
+        }))
+    }
+
     /// Numbers a commit, and gives it fresh blocks on the working drives that have the most left.
-    fn place(&self, records: usize, blocks: usize) -> Header {
+    fn place(&self, blocks: usize) -> Header {
         let (mut position, cursors) = (self.position.get(), &mut *self.cursors.borrow_mut());
         let mut members: Vec<usize> =
             (0..cursors.len()).filter(|member| self.array.log_member_works(*member)).collect();
@@ -199,8 +225,6 @@ impl NvLog {
             epoch: position.epoch,
             sequence: position.sequence,
             durable: self.durable.get().into(),
-            records: (records as u16).into(),
-            blocks: (blocks as u16).into(),
             width: (width as u16).into(),
             fragments: (members.len() as u16).into(),
             ..Header::default()
@@ -239,11 +263,11 @@ impl NvLog {
 }
 
 /// What each of the commit's drives gets.
-fn fragments(commit: &Commit, blocks: Vec<DirtyBlock>) -> Vec<Pages> {
+fn fragments(commit: &Commit, blocks: &[DirtyBlock]) -> Vec<Pages> {
     let (header, rows, width) =
         (commit.encode(), commit.rows(), usize::from(commit.header.width.get()));
     let mut pages =
-        blocks.into_iter().map(|block| block.page).chain(std::iter::repeat_with(Page::zeroed));
+        blocks.iter().map(|block| block.page.clone()).chain(std::iter::repeat_with(Page::zeroed));
     let column = |_| std::iter::once(header.clone()).chain(pages.by_ref().take(rows)).collect();
     let mut fragments: Vec<Pages> = (0..width).map(column).collect();
     if width == 1 {

@@ -170,10 +170,9 @@ impl Generation {
         self.wiped.get(&l1s.start).is_some_and(|range| range.end >= l1s.end)
     }
 
-    /// The data blocks, and the L1s that point to them.
-    pub fn size(&self) -> (usize, usize) {
-        let counts = self.leaves.values().map(|leaf| leaf.blocks.len()).filter(|count| *count > 0);
-        counts.fold((0, 0), |(blocks, l1s), count| (blocks + count, l1s + 1))
+    /// The data blocks under each L1 that has any.
+    pub fn blocks(&self) -> impl Iterator<Item = &[DirtyBlock]> {
+        self.leaves.values().map(|leaf| &leaf.blocks[..]).filter(|blocks| !blocks.is_empty())
     }
 
     pub fn forget_wipes(&mut self) {
