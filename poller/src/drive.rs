@@ -24,18 +24,21 @@ pub enum DriveError {
     Open(String, io::Error),
 }
 
-struct Opened {
-    file: File,
-    polled: bool,
+impl Descriptor for File {
+    fn raw(&self) -> i32 {
+        self.as_raw_fd()
+    }
 }
 
-impl Descriptor for Opened {
+struct Polled(File);
+
+impl Descriptor for Polled {
     fn raw(&self) -> i32 {
-        self.file.as_raw_fd()
+        self.0.raw()
     }
 
     fn is_polled(&self) -> bool {
-        self.polled
+        true
     }
 }
 
@@ -116,7 +119,8 @@ impl Drive {
         if polled && write {
             tracing::info!(drive = name, "its reads are polled");
         }
-        let (fd, counts) = (Arc::new(Opened { file, polled }), Default::default());
+        let fd: Fd = if polled { Arc::new(Polled(file)) } else { Arc::new(file) };
+        let counts = Default::default();
         Ok(Drive(Arc::new(Inner { fd, name, blocks, counts, device, discards })))
     }
 

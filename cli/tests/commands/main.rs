@@ -5,6 +5,7 @@ mod benchmarks;
 mod crashes;
 mod custody;
 mod failures;
+mod format;
 mod fuzzing;
 mod groups;
 mod growth;

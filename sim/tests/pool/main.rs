@@ -1,6 +1,7 @@
 //! Directed scenarios, each for one promise about a whole pool.
 
 mod allocation;
+mod lease;
 mod rig;
 mod snapshots;
 
