@@ -120,9 +120,16 @@ impl Scenario {
             let others: u32 = operations.0.iter().map(|(_, weight)| weight).sum();
             operations.0.push((Operation::WriteOn, others / 2));
         }
-        let transfer = kibibytes << 10;
+        // Large writes to one group of flash that holds its own log go straight to their stripes.
+        let streaming = !cramped && dice.u8(..12) == 0;
+        let (mut hardware, transfer) = (hardware(dice, cramped), kibibytes << 10);
+        let (fill, transfer) = if streaming { (0.2, 256 << 10) } else { (fill, transfer) };
+        if streaming {
+            hardware.groups.truncate(1);
+            (hardware.log_drives, hardware.medium) = (0, Medium::Ssd);
+        }
         Scenario {
-            hardware: hardware(dice, cramped),
+            hardware,
             timing: Timing {
                 creep: Duration::from_nanos(pick(dice, &[20, 200, 2000, 20_000])),
                 latency: Duration::from_micros(pick(dice, &[5, 100, 100, 2000])),
