@@ -1,7 +1,7 @@
 //! A core: one thread's tasks, timers and operations.
 //!
 //! Tasks run in the order in which they became ready. A task woken by the first of many replies
-//! therefore runs after the rest of them, which is what batches sends and log commits.
+//! therefore runs after the rest of them, which is what batches sends.
 
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;

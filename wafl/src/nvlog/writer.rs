@@ -4,6 +4,7 @@
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::rc::Rc;
+use std::time::Duration;
 
 use futures_util::future::{join, join_all};
 use poller::{Page, Pages, Signal};
@@ -22,6 +23,9 @@ pub const SMALLEST_LOG: u64 = 2 * (257 + 3);
 pub const REPLAYED: u64 = 1;
 /// A commit that is not full waits while this many are in flight.
 const IN_FLIGHT: usize = 2;
+/// A commit waits for more writes only while it is smaller and younger than these.
+const AMPLE_BLOCKS: usize = 128;
+const PATIENCE: Duration = Duration::from_micros(300);
 /// A commit takes one more drive for every so many blocks: fewer bytes, but more operations.
 const BLOCKS_PER_COLUMN: usize = 4;
 
@@ -121,9 +125,7 @@ impl NvLog {
         }
         gathering.replies.push(reply);
         if gathering.replies.len() == 1 {
-            // It runs after the tasks that are ready now, whose writes so join this commit.
-            let log = self.clone();
-            poller::spawn(async move { log.seal_if_idle() });
+            poller::spawn(self.clone().gather());
         }
     }
 
@@ -153,6 +155,22 @@ impl NvLog {
     pub async fn wait_for(&self, commit: u64) -> Result<(), Fault> {
         self.signal.until(|| self.is_durable(commit) || self.failed.get()).await;
         if self.is_durable(commit) { Ok(()) } else { Err(Fault::Drives) }
+    }
+
+    /// Keeps a new commit open while writes keep coming. A large write takes a turn or two to
+    /// receive, and alone is too small for the lease.
+    async fn gather(self: Rc<Self>) {
+        let (commit, began) = (self.position.get().sequence, poller::now());
+        let (mut seen, mut quiet_turns) = (0, 0);
+        while self.position.get().sequence == commit {
+            let blocks = self.gathering.borrow().blocks.len();
+            quiet_turns = if blocks == seen { quiet_turns + 1 } else { 0 };
+            if quiet_turns == 2 || blocks >= AMPLE_BLOCKS || poller::now() - began > PATIENCE {
+                return self.seal_if_idle();
+            }
+            seen = blocks;
+            poller::yield_now().await;
+        }
     }
 
     fn seal_if_idle(self: &Rc<Self>) {
