@@ -75,14 +75,15 @@ fn damage_beyond_repair_is_listed_fails_only_its_reads_and_heals_when_overwritte
     server.stop();
     let nodes = nodes(&site);
     let stripes = data_stripes(&nodes);
-    // The first stripe of an AA has the identifiers of its tetris.
-    let stripes = [stripes[0], stripes[stripes.len() - 9]];
+    // Identifiers go too. A tetris has them in its first stripe, and a leased run in the one before.
+    let is_leased = nodes.iter().filter(|node| node.stripe == stripes[0]).count() == 4;
+    let stripes = [stripes[0] - u64::from(is_leased), stripes[0], stripes[stripes.len() - 9]];
     for drive in SIX.split(' ') {
         stripes.iter().for_each(|stripe| site.scramble(drive, stripe * BLOCK, BLOCK));
     }
     let lost = nodes.iter().filter(|node| stripes.contains(&node.stripe));
     let lost: BTreeSet<u64> = lost.filter_map(|node| node.offset).collect();
-    assert_eq!(lost.len(), 7);
+    assert_eq!(lost.len(), 7 + usize::from(is_leased));
     let problems = site.check(SIX)["problems"].to_string();
     assert!(lost.iter().all(|at| problems.contains(&format!("bytes {at} to"))), "{problems}");
 
@@ -102,7 +103,7 @@ fn damage_beyond_repair_is_listed_fails_only_its_reads_and_heals_when_overwritte
     let listed = status["last_scrub"]["damage"].as_array().unwrap().iter().flat_map(blocks);
     assert_eq!(
         (listed.collect::<BTreeSet<_>>(), &status["lost_blocks"]),
-        (lost.clone(), &7.into())
+        (lost.clone(), &lost.len().into())
     );
     let heal = async move |lun: bench::initiator::Connection| {
         for offset in (0..8 << 20).step_by(BLOCK as usize) {
