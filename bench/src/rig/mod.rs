@@ -7,7 +7,7 @@ mod stroop;
 mod tgt;
 
 use std::fs::File;
-use std::io::{self, BufWriter, Read};
+use std::io::Write;
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::path::PathBuf;
 use std::sync::LazyLock;
@@ -131,8 +131,10 @@ impl Folder {
             File::create(&path)
                 .and_then(|mut file| {
                     posix_fallocate(&file, 0, bytes as i64)?;
-                    let mut zeros = io::repeat(0).take(if self.unwritten { 0 } else { bytes });
-                    io::copy(&mut zeros, &mut BufWriter::with_capacity(1 << 20, &mut file))?;
+                    let (zeros, end) = (vec![0; 1 << 20], if self.unwritten { 0 } else { bytes });
+                    for at in (0..end).step_by(zeros.len()) {
+                        file.write_all(&zeros[..zeros.len().min((end - at) as usize)])?;
+                    }
                     file.sync_data()
                 })
                 .with_context(|| format!("cannot make the drive {path:?}"))?;
