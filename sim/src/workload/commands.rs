@@ -89,10 +89,11 @@ impl<'a> Target<'a> {
     pub async fn unmap(&self, bytes: Range<u64>) {
         let version = self.begin_zeroing(&bytes);
         match self.issue("unmap", &bytes, Some(version), self.route.unmap(&bytes)).await {
-            // Invariant 8: only blocks that a snapshot holds can keep a full pool from unmapping.
+            // Invariant 8: only snapshots, or damage beyond parity, can keep a pool from unmapping.
             Err(Failure::Lun(Error::NoSpace)) => {
                 let mut model = self.model();
-                let excused = model.shared && !self.lun().is_reserved() && model.excuses_no_space();
+                let held = model.shared && !self.lun().is_reserved() || model.excuses.damaged;
+                let excused = held && model.excuses_no_space();
                 assert!(excused, "no space to unmap {bytes:?} of {}", self.place);
                 model.oracle.doubt(version);
             }

@@ -74,8 +74,32 @@ pub struct Admission {
     by_volume: RefCell<[FxHashMap<VolumeId, u64>; 2]>,
     /// The running CP lets no write in.
     pub fenced: Cell<bool>,
-    /// While a write waits for room: the most there has been, and the CPs since.
-    starved: Cell<Option<(u64, u32)>>,
+    starved: Cell<Option<Starved>>,
+}
+
+/// How the cleaner has fared while a write waits for room.
+#[derive(Clone, Copy)]
+struct Starved {
+    most_room: u64,
+    least_live: u64,
+    futile_cps: u32,
+}
+
+impl Starved {
+    fn new(space: &Space) -> Starved {
+        Starved { most_room: space.room, least_live: space.live, futile_cps: 0 }
+    }
+
+    /// Cleaning alone makes the metadata grow and shrink by turns, which is no progress. So after a
+    /// CP that took nothing from hosts, only a new best counts.
+    fn after(self, space: &Space, took_changes: bool) -> Starved {
+        let won = space.room > self.most_room || space.live < self.least_live || space.reaping;
+        Starved {
+            most_room: if won { space.room } else { self.most_room },
+            least_live: if took_changes { space.live } else { space.live.min(self.least_live) },
+            futile_cps: if won { 0 } else { self.futile_cps + 1 },
+        }
+    }
 }
 
 impl Admission {
@@ -100,16 +124,11 @@ impl Admission {
     }
 
     pub fn published(&self, space: Space) {
-        let freed = space.live < self.space.replace(space).live;
-        self.frozen.set(0);
+        let took_changes = self.frozen.take() > 0;
+        self.space.set(space);
         self.by_volume.borrow_mut()[1].clear();
         self.fenced.set(false);
-        self.starved.set(self.starved.get().map(|(best, cps)| {
-            match space.room > best || freed || space.reaping {
-                true => (space.room, 0),
-                false => (best, cps + 1),
-            }
-        }));
+        self.starved.set(self.starved.get().map(|it| it.after(&space, took_changes)));
     }
 }
 
@@ -169,9 +188,9 @@ impl Home {
             };
         }
         if Reserve::placed(pending) + reserve.floor(space.overhead) > space.room {
-            let (best, cps) = admission.starved.get().unwrap_or((space.room, 0));
-            admission.starved.set(Some((best, cps)));
-            if cps < FUTILE_CPS {
+            let starved = admission.starved.get().unwrap_or(Starved::new(&space));
+            admission.starved.set(Some(starved));
+            if starved.futile_cps < FUTILE_CPS {
                 return self.after_cp();
             }
             if matches!(demand.kind, Use::Write | Use::Reserved)
@@ -199,5 +218,22 @@ impl Home {
             }
             _ => Verdict::Go,
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_cleaner_that_only_churns_is_given_up_on_until_hosts_free_something() {
+        let space = |live, room| Space { live, room, ..Space::default() };
+        let mut starved = Starved::new(&space(1000, 64));
+        for _ in 0..FUTILE_CPS / 2 {
+            starved = starved.after(&space(1001, 32), false).after(&space(1000, 64), false);
+        }
+        assert_eq!(starved.futile_cps, FUTILE_CPS);
+        let written = starved.after(&space(1050, 32), true);
+        assert_eq!(written.after(&space(1040, 32), true).futile_cps, 0);
     }
 }
