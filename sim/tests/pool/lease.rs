@@ -63,3 +63,20 @@ fn large_writes_survive_the_loss_of_any_two_drives_and_power_cuts_during_their_r
         rig.life(async |_, _| {});
     }
 }
+
+#[test]
+fn the_last_large_write_is_not_taken_for_a_torn_one_when_its_stripes_are_beyond_repair() {
+    let mut rig = Rig::new(16384, 0.2);
+    let stripes = rig.shelf.roster().sets[0].stripes.clone();
+    rig.life(async move |session, lun| {
+        let disk = |number| session.world.disk(number);
+        let before = Vec::from_iter(stripes.clone().map(|at| disk(0).stable(at).clone()));
+        assert!(lun.write(0..64 * BLOCK).await);
+        let is_new = |(at, old): &(u64, poller::Page)| **disk(0).stable(*at) != **old;
+        let (stripe, _) = stripes.zip(before).find(is_new).unwrap();
+        (0..4).for_each(|number| disk(number).rot(stripe));
+    });
+    rig.shelf.model.borrow_mut().excuses.damaged = true;
+    let mut machine = rig.shelf.boot();
+    assert!(machine.block_on(rig.shelf.open(machine.cores())).is_none());
+}

@@ -4,8 +4,8 @@
 //! then adopts each block where it lies. Commits follow each other in *runs*. The first stripe of a
 //! run is left for the identifiers, which need VVBNs, and so only the CP can write.
 //!
-//! Replay adopts nothing, since a crash may have torn a commit's parity and left its data whole. It
-//! reads the blocks back as it would from the log, and its CP writes them afresh.
+//! Replay adopts nothing. It reads the blocks back as it would from the log, and its CP writes them
+//! afresh.
 
 use std::collections::VecDeque;
 

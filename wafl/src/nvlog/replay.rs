@@ -70,9 +70,11 @@ pub async fn replay(
         }
         next += 1;
     }
-    if next <= acknowledged {
+    // A header with extents was written only once they were durable.
+    let was_whole = commits.get(&next).is_some_and(|commit| commit.extents().next().is_some());
+    if next <= acknowledged || was_whole {
         return Err(Error::Unreadable(format!(
-            "commit {next} of its log held acknowledged writes, and more of it is missing or damaged than \
+            "commit {next} of its log was complete, and more of it is now missing or damaged than \
              parity can mend; check that all its drives are present"
         )));
     }

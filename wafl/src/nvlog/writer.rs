@@ -6,7 +6,7 @@ use std::collections::VecDeque;
 use std::rc::Rc;
 use std::time::Duration;
 
-use futures_util::future::{join, join_all};
+use futures_util::future::join_all;
 use poller::{Page, Pages, Signal};
 use raid::{Array, Faulted};
 
@@ -202,15 +202,17 @@ impl NvLog {
             let write = |(place, pages): (&Place, Pages)| {
                 log.array.write_log(place.member.get() as usize, place.at.get().into(), pages)
             };
-            let logged =
-                join_all(commit.places().iter().zip(fragments(&commit, &blocks)).map(write));
-            let (logged, striped) = join(logged, log.write_extents(&commit, &blocks)).await;
-            let written = !logged.is_empty() && logged.iter().chain(&striped).all(Result::is_ok);
+            // Stripes land before their header, so replay can tell damage there from a torn write.
+            let mut written = log.write_extents(&commit, &blocks).await.iter().all(Result::is_ok);
+            if written {
+                let writes = commit.places().iter().zip(fragments(&commit, &blocks)).map(write);
+                let logged = join_all(writes).await;
+                written = !logged.is_empty() && logged.iter().all(Result::is_ok);
+            }
             log.written(commit.header.sequence.get(), written);
         });
     }
 
-    /// They need not land before the header, since replay verifies every block.
     fn write_extents(
         &self,
         commit: &Commit,
