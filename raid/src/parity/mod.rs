@@ -70,10 +70,12 @@ impl<'a> Decoder<'a> {
     pub fn new(stripe: &'a [Page]) -> Decoder<'a> {
         let [data @ .., row, diagonal] = stripe else { panic!("a stripe has two parities") };
         let [mut rows, mut diagonals] = parities(data);
-        xor(rows.make_mut(), &row[..]);
-        xor(diagonals.make_mut(), &diagonal[..]);
-        // The encoder put its own row parity on the diagonals, not the stripe's.
-        xor(diagonals.make_mut(), &rows[..]);
+        let sums = rows.make_mut().iter_mut().zip(diagonals.make_mut());
+        for ((along, across), (row, diagonal)) in sums.zip(row.iter().zip(diagonal.iter())) {
+            *along ^= row;
+            // The encoder put its own row parity on the diagonals, not the stripe's.
+            *across ^= diagonal ^ *along;
+        }
         Decoder { stripe, rows, diagonals }
     }
 
@@ -88,7 +90,7 @@ impl<'a> Decoder<'a> {
         let block = page.make_mut();
         match (self.position(column), self.position(other)) {
             (_, None) => xor(block, &self.rows[..]),
-            (None, Some(other)) => xor(block, &self.diagonals_without(other)[..PAGE_SIZE]),
+            (None, Some(other)) => xor(block, &self.diagonals_without(other)[..]),
             (Some(position), Some(other)) => self.walk(block, position, other),
         }
         page
@@ -104,14 +106,15 @@ impl<'a> Decoder<'a> {
     }
 
     /// The diagonals' errors that remain if all the rows' errors are put down to `position`.
-    /// The last, which is not stored, is meaningless.
-    fn diagonals_without(&self, position: usize) -> [u8; PRIME * ROW] {
-        let mut sums = [0; PRIME * ROW];
-        sums[..PAGE_SIZE].copy_from_slice(&self.diagonals[..]);
-        let (straight, wrapped) = self.rows.split_at(PAGE_SIZE.min((PRIME - position) * ROW));
-        xor(&mut sums[position * ROW..][..straight.len()], straight);
-        xor(&mut sums[..wrapped.len()], wrapped);
-        sums
+    fn diagonals_without(&self, position: usize) -> Page {
+        let mut page = Page::from_prefix(&self.diagonals[..]);
+        let (before, after) = page.make_mut().split_at_mut(position * ROW);
+        let (straight, rest) = self.rows.split_at(after.len());
+        xor(after, straight);
+        // The next row lies on the diagonal that is not stored, and the others wrap round.
+        let wrapped = rest.get(ROW..).unwrap_or_default();
+        xor(&mut before[..wrapped.len()], wrapped);
+        page
     }
 
     /// Corrects `block`. Each remaining diagonal sums two of its errors, `other - position` rows
@@ -120,15 +123,14 @@ impl<'a> Decoder<'a> {
     fn walk(&self, block: &mut Block, position: usize, other: usize) {
         let sums = self.diagonals_without(other);
         let (sums, rows) = (sums.as_chunks::<ROW>().0, block.as_chunks_mut::<ROW>().0);
-        let add = |a: usize, b: usize| if a + b >= PRIME { a + b - PRIME } else { a + b };
         for (from, to) in [(position, other), (other, position)] {
-            let stride = (PRIME + to - from) % PRIME;
-            let (mut row, mut diagonal, mut error) = (ROWS, add(ROWS, to), 0);
-            while diagonal != ROWS {
-                row = add(row, stride);
-                error ^= u128::from_ne_bytes(sums[diagonal]);
-                rows[row] = (u128::from_ne_bytes(rows[row]) ^ error).to_ne_bytes();
-                diagonal = add(diagonal, stride);
+            let back = (PRIME + from - to) % PRIME;
+            let step = |at: usize| at.checked_sub(back).unwrap_or(at + PRIME - back);
+            let (mut row, mut diagonal, mut error) = (ROWS, (ROWS + to) % PRIME, [0; ROW]);
+            while let Some(sum) = sums.get(diagonal) {
+                (row, diagonal) = (step(row), step(diagonal));
+                xor(&mut error, sum);
+                xor(&mut rows[row], &error);
             }
         }
     }
