@@ -40,14 +40,15 @@ struct Seat {
 }
 
 impl Seat {
-    /// On the core with the fewest connections. Equals take turns.
+    /// On the core with the fewest connections. Equals take turns, in rounds of odd length, or NVMe
+    /// hosts with one I/O queue would leave every other core with nothing but admin queues.
     fn take(shared: &Arc<Mutex<Tally>>) -> Option<Seat> {
         let mut tally = shared.lock();
         if tally.open.iter().sum::<usize>() >= MAX_CONNECTIONS {
             return None;
         }
         let cores = tally.open.len();
-        let in_turn = (1..=cores).map(|step| (tally.last + step) % cores);
+        let in_turn = (0..cores).map(|step| (tally.last + cores % 2 + step) % cores);
         let core = in_turn.min_by_key(|&core| tally.open[core])?;
         tally.open[core] += 1;
         tally.last = core;
@@ -171,5 +172,16 @@ mod tests {
         seats.retain(|seat| seat.core != 2);
         seats.extend((0..3).map(|_| Seat::take(&tally).unwrap()));
         assert_eq!(tally.lock().open, [3, 3, 3]);
+    }
+
+    #[test]
+    fn hosts_with_one_io_queue_load_every_core() {
+        for cores in 1..=8 {
+            let tally = Arc::new(Mutex::new(Tally { open: vec![0; cores], last: 0 }));
+            let seats: Vec<Seat> = (0..2 * cores).map(|_| Seat::take(&tally).unwrap()).collect();
+            let has_io = |core| seats.chunks(2).any(|host| host[1].core == core);
+            let busy = (0..cores).filter(|core| has_io(*core)).count();
+            assert_eq!(busy, cores);
+        }
     }
 }
