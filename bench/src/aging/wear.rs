@@ -79,7 +79,7 @@ impl Wear {
 
     /// Few enough that a fresh pool 80% full takes them without cleaning.
     fn round_bytes(&self) -> u64 {
-        self.drive_bytes / 3
+        self.drive_bytes / 4
     }
 
     pub async fn half_full(&self) -> Result<Vec<Finding>> {
