@@ -141,9 +141,11 @@ impl Local {
 
     /// The time includes the CP that takes the last of them.
     async fn write(&self, count: u64, size: u64, place: impl Fn(u64) -> u64) -> Result<Pace> {
-        let data = Payload::copy_of(&Vec::from_iter((0..size).map(|_| fastrand::u8(..))));
-        let write =
-            async |number| self.lun.write(place(number), data.clone(), &mut Trace::start()).await;
+        let bytes = Vec::from_iter((0..size).map(|_| fastrand::u8(..)));
+        // Each has pages of its own, as a host's has. A CP adopts a page only once.
+        let write = async |number| {
+            self.lun.write(place(number), Payload::copy_of(&bytes), &mut Trace::start()).await
+        };
         paced(count, write, async { Ok(self.pool.sync().await?) }).await
     }
 
