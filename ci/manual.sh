@@ -30,10 +30,11 @@ echo nqn.2026-12.com.example:db1 >/etc/nvme/hostnqn
 echo InitiatorName=iqn.2026-12.com.example:web1 >/etc/iscsi/initiatorname.iscsi
 ip address add 192.0.2.10/32 dev lo
 ip address add 198.51.100.10/32 dev lo
-modprobe nvme
+modprobe nvme poll_queues=1
 udevadm wait --timeout 120 /dev/nvme{0..10}n1
 
 page getting-started
+quietly journalctl --unit stroop --grep 'its 4 KiB reads are polled'
 status=$(</proc/"$(systemctl show --property MainPID --value stroop)"/status)
 for line in $'Uid:\t'"$(id -u stroop)" $'CapBnd:\t0000000000000000' $'Seccomp:\t2'; do
   [[ $status == *"$line"* ]] || fail "the server's status lacks '$line': $status"

@@ -30,6 +30,26 @@ impl Descriptor for File {
     }
 }
 
+struct Polled(File);
+
+impl Descriptor for Polled {
+    fn raw(&self) -> i32 {
+        self.0.raw()
+    }
+
+    fn is_polled(&self) -> bool {
+        true
+    }
+}
+
+/// Whether the kernel has been told to give a block device, or the disk that it is part of, queues
+/// without interrupts.
+fn has_poll_queues(device: u64) -> bool {
+    let folder = format!("/sys/dev/block/{}:{}", libc::major(device), libc::minor(device));
+    let setting = |queue: &str| std::fs::read_to_string(format!("{folder}/{queue}/io_poll"));
+    setting("queue").or_else(|_| setting("../queue")).is_ok_and(|text| text.trim() == "1")
+}
+
 /// An open drive, which any core may use.
 ///
 /// Each operation starts when it is called, not when it is awaited, so several can be in flight
@@ -95,7 +115,12 @@ impl Drive {
         // Whoever allocated all of a file's space means to keep it.
         let (device, metadata) = (kind.is_block_device(), file.metadata().map_err(failed)?);
         let discards = (device || metadata.blocks() * 512 < metadata.len()).into();
-        let (fd, counts) = (Arc::new(file), Default::default());
+        let polled = device && has_poll_queues(metadata.rdev());
+        if polled && write {
+            tracing::info!(drive = name, "its 4 KiB reads are polled");
+        }
+        let fd: Fd = if polled { Arc::new(Polled(file)) } else { Arc::new(file) };
+        let counts = Default::default();
         Ok(Drive(Arc::new(Inner { fd, name, blocks, counts, device, discards })))
     }
 

@@ -14,6 +14,11 @@ pub trait Descriptor: Send + Sync {
     /// The number by which its driver knows it.
     fn raw(&self) -> i32;
 
+    /// Whether a drive's reads are to be polled for, rather than end in an interrupt.
+    fn is_polled(&self) -> bool {
+        false
+    }
+
     /// Ends a socket's traffic both ways, which completes the operations that wait on it.
     fn shutdown(&self) {}
 
