@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
-use crossbeam::utils::CachePadded;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
+use poller::PerCore;
 
 use crate::links::Number;
 use crate::record::Stem;
@@ -17,8 +17,8 @@ const DECAY: f64 = 0.9;
 
 #[derive(Default)]
 pub struct Heat {
-    /// For each core, so that no two write to one cache line.
-    ticks: [CachePadded<AtomicU32>; 32],
+    /// Each core's count of commands, and the samples that it has yet to hand in.
+    cores: PerCore<(AtomicU32, Mutex<Counts>)>,
     counts: Mutex<Counts>,
 }
 
@@ -29,34 +29,52 @@ pub struct Counts {
     pub parts: BTreeMap<(Stem, u64), f64>,
 }
 
+impl Counts {
+    fn add_to_part(&mut self, part: (Stem, u64), heat: f64) {
+        if self.parts.len() < MOST_PARTS || self.parts.contains_key(&part) {
+            *self.parts.entry(part).or_default() += heat;
+        }
+    }
+}
+
 impl Heat {
     pub fn note(&self, stem: Stem, part: u64, member: Number) {
-        let tick = &self.ticks[poller::core_index() % self.ticks.len()];
+        let (tick, samples) = self.cores.mine();
         let next = (tick.load(Relaxed) + 1) % SAMPLE;
         tick.store(next, Relaxed);
-        if let Some(mut counts) = (next == 0).then(|| self.counts.try_lock()).flatten() {
-            let weight = f64::from(SAMPLE) * (1.0 - DECAY);
-            *counts.members.entry(member).or_default() += weight;
-            if counts.parts.len() < MOST_PARTS || counts.parts.contains_key(&(stem, part)) {
-                *counts.parts.entry((stem, part)).or_default() += weight;
-            }
+        if next == 0 {
+            let (mut samples, weight) = (samples.lock(), f64::from(SAMPLE) * (1.0 - DECAY));
+            *samples.members.entry(member).or_default() += weight;
+            samples.add_to_part((stem, part), weight);
         }
+    }
+
+    fn gathered(&self) -> MutexGuard<'_, Counts> {
+        let mut counts = self.counts.lock();
+        for (_, samples) in self.cores.all() {
+            let Counts { members, parts } = std::mem::take(&mut *samples.lock());
+            members
+                .into_iter()
+                .for_each(|(it, heat)| *counts.members.entry(it).or_default() += heat);
+            parts.into_iter().for_each(|(it, heat)| counts.add_to_part(it, heat));
+        }
+        counts
     }
 
     /// Lets a second pass. Parts that were met only once make way for others.
     pub fn cool(&self) {
-        let Counts { members, parts } = &mut *self.counts.lock();
+        let Counts { members, parts } = &mut *self.gathered();
         members.values_mut().chain(parts.values_mut()).for_each(|heat| *heat *= DECAY);
         parts.retain(|_, heat| *heat > f64::from(SAMPLE) * (1.0 - DECAY) * DECAY * DECAY);
     }
 
     pub fn counts(&self) -> Counts {
-        self.counts.lock().clone()
+        self.gathered().clone()
     }
 
     /// A part has moved, and its load with it.
     pub fn shift(&self, part: (Stem, u64), from: Number, to: Number) {
-        let counts = &mut *self.counts.lock();
+        let counts = &mut *self.gathered();
         let source = counts.members.get(&from).copied().unwrap_or(0.0);
         let heat = counts.parts.get(&part).map_or(0.0, |heat| heat.min(source));
         counts.members.insert(from, source - heat);

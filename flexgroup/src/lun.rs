@@ -6,9 +6,11 @@ use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use block::{Error, Extent, Info, Result};
+use crossbeam::utils::CachePadded;
 use futures_util::future::join_all;
+use parking_lot::Mutex;
 use poller::timers::Trace;
-use poller::{PAGE_SIZE, Payload};
+use poller::{PAGE_SIZE, Payload, PerCore};
 use tokio::sync::{OwnedRwLockWriteGuard, RwLock, RwLockReadGuard};
 use wafl::Runs;
 
@@ -20,10 +22,14 @@ pub struct Lun(Arc<Inner>);
 
 struct Inner {
     backing: ArcSwap<Backing>,
+    views: PerCore<Mutex<Option<View>>>,
     /// Changes share it. A [`Fence`] has it alone.
     gate: Arc<RwLock<()>>,
     pace: ArcSwap<Option<Arc<Pace>>>,
 }
+
+/// One core's hold on the backing. Its commands count their references in this, which no other core writes.
+type View = Arc<CachePadded<Arc<Backing>>>;
 
 pub(crate) enum Backing {
     Plain(wafl::Lun),
@@ -76,7 +82,8 @@ impl From<wafl::Lun> for Lun {
 impl Lun {
     pub(crate) fn new(backing: Backing) -> Lun {
         let backing = ArcSwap::from_pointee(backing);
-        Lun(Arc::new(Inner { backing, gate: Arc::default(), pace: ArcSwap::default() }))
+        let (views, gate, pace) = Default::default();
+        Lun(Arc::new(Inner { backing, views, gate, pace }))
     }
 
     /// Whether both lead to one LUN, in one opening of its pool or group.
@@ -121,9 +128,16 @@ impl Lun {
     }
 
     pub(crate) fn replace(&self, _: &Fence, backing: Backing) {
-        if let Backing::Parts(old) = &*self.0.backing.swap(Arc::new(backing)) {
+        let views = Vec::from_iter(self.0.views.all().map(Mutex::lock));
+        let old = self.0.backing.swap(Arc::new(backing));
+        views.into_iter().for_each(|mut view| *view = None);
+        if let Backing::Parts(old) = &*old {
             old.directory.retire();
         }
+    }
+
+    fn view(&self) -> View {
+        self.0.views.mine().lock().get_or_insert_with(|| Arc::new(self.backing().into())).clone()
     }
 
     pub(crate) fn backing(&self) -> Arc<Backing> {
@@ -166,8 +180,8 @@ impl Lun {
         trace: &mut Trace,
     ) -> Result<()> {
         let _open = self.enter(data.len()).await;
-        let backing = self.0.backing.load();
-        let result = match (&**backing, expected) {
+        let backing = self.view();
+        let result = match (&***backing, expected) {
             (Backing::Plain(lun), None) => block::Lun::write(lun, offset, data, trace).await,
             (Backing::Plain(lun), Some(old)) => {
                 block::Lun::compare_and_write(lun, offset, old, data, trace).await
@@ -235,8 +249,8 @@ impl block::Lun for Lun {
 
     async fn read(&self, offset: u64, len: usize, trace: &mut Trace) -> Result<Payload> {
         loop {
-            let backing = self.0.backing.load();
-            let result = match &**backing {
+            let backing = self.view();
+            let result = match &***backing {
                 Backing::Plain(lun) => lun.read(offset, len, trace).await,
                 Backing::Parts(parts) => parts.read(offset, len, trace).await,
                 Backing::Gone(_, error) => return Err(*error),

@@ -21,6 +21,7 @@ use crate::timers::Recorder;
 const TURN_LIMIT: usize = 1024;
 
 thread_local!(static CURRENT: RefCell<Option<Rc<State>>> = const { RefCell::new(None) });
+thread_local!(static INDEX: Cell<usize> = const { Cell::new(0) });
 
 pub(crate) struct State {
     pub driver: RefCell<Box<dyn Driver>>,
@@ -130,9 +131,10 @@ pub fn current() -> CoreHandle {
     with(|core| CoreHandle(core.mailbox.clone()))
 }
 
-/// This core's position among the server's cores.
+/// This core's position among the server's cores. It is zero on any other thread.
+#[inline]
 pub fn core_index() -> usize {
-    with(|core| core.mailbox.index)
+    INDEX.get()
 }
 
 /// Unpredictable bits. Each call is a system call, so seed a generator where many are needed.
@@ -155,11 +157,12 @@ pub fn load() -> Load {
 pub struct Core(Rc<State>);
 
 /// Makes a core the current one until it is dropped.
-struct Entered(Option<Rc<State>>);
+struct Entered(Option<Rc<State>>, usize);
 
 impl Drop for Entered {
     fn drop(&mut self) {
         CURRENT.set(self.0.take());
+        INDEX.set(self.1);
     }
 }
 
@@ -184,7 +187,8 @@ impl Core {
 
     /// Runs `action` as this core, so that it may call [`spawn`] and the like.
     pub fn enter<T>(&self, action: impl FnOnce() -> T) -> T {
-        let _entered = Entered(CURRENT.replace(Some(self.0.clone())));
+        let _entered =
+            Entered(CURRENT.replace(Some(self.0.clone())), INDEX.replace(self.0.mailbox.index));
         action()
     }
 

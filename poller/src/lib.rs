@@ -14,6 +14,8 @@ pub mod net;
 mod operations;
 mod page;
 mod payload;
+mod per_core;
+mod read_mostly;
 mod runtime;
 mod signal;
 mod task;
@@ -29,6 +31,8 @@ pub use executor::{
 pub use mailbox::CoreHandle;
 pub use page::{PAGE_SIZE, Page, Pages, prefetch};
 pub use payload::Payload;
+pub use per_core::PerCore;
+pub use read_mostly::{ReadMostly, Reading};
 pub use runtime::{Runtime, StartError, allowed_cpus, block_on};
 pub use signal::Signal;
 pub use time::{Slice, now, sleep, sleep_until, timeout, wall_clock, yield_now};

@@ -7,9 +7,9 @@
 
 use std::alloc::{Layout, alloc, handle_alloc_error};
 use std::cell::RefCell;
-use std::ops::Deref;
+use std::ops::{Deref, Range};
 use std::ptr::NonNull;
-use std::sync::LazyLock;
+use std::sync::atomic::AtomicU8;
 
 use parking_lot::Mutex;
 use smallvec::SmallVec;
@@ -49,10 +49,19 @@ impl Drop for LocalList {
 static SHARED: Mutex<Vec<Free>> = Mutex::new(Vec::new());
 thread_local!(static LOCAL: RefCell<LocalList> = const { RefCell::new(LocalList(Vec::new())) });
 
-/// The page of a slab that holds the counts of the others. It varies, or the counts of all slabs
-/// would compete for the same few sets of the processor's caches.
-fn counts_page(address: usize) -> usize {
-    address / SLAB_BYTES % SLAB_PAGES
+/// What changes when a page is merely read. Cores that read different pages share no line of these.
+#[repr(align(64))]
+struct Header {
+    references: References,
+    touches: AtomicU8,
+}
+
+/// The pages of a slab that hold its headers. They vary, or the headers of all slabs would compete
+/// for the same few sets of the processor's caches.
+fn header_pages(address: usize) -> Range<usize> {
+    const COUNT: usize = SLAB_PAGES * size_of::<Header>() / PAGE_SIZE;
+    let first = address / SLAB_BYTES * COUNT % SLAB_PAGES;
+    first..first + COUNT
 }
 
 /// Starts to bring `target` into the processor's cache.
@@ -89,7 +98,8 @@ fn refill(list: &mut Vec<Free>) {
         libc::madvise(slab.as_ptr().cast(), SLAB_BYTES, libc::MADV_HUGEPAGE);
         slab.write_bytes(0, SLAB_BYTES);
     }
-    let indexes = (0..SLAB_PAGES).rev().filter(|index| *index != counts_page(slab.addr().get()));
+    let headers = header_pages(slab.addr().get());
+    let indexes = (0..SLAB_PAGES).rev().filter(|index| !headers.contains(index));
     // SAFETY: every index is inside the slab.
     list.extend(indexes.map(|index| Free(unsafe { slab.cast().add(index) })));
 }
@@ -109,10 +119,10 @@ impl Page {
         page
     }
 
-    /// A page of zeros. All callers share one until they change it.
+    /// A page of zeros. All callers on a thread share one until they change it.
     pub fn zeroed() -> Page {
-        static ZEROS: LazyLock<Page> = LazyLock::new(|| Page::from_prefix(&[]));
-        ZEROS.clone()
+        thread_local!(static ZEROS: Page = Page::from_prefix(&[]));
+        ZEROS.try_with(Page::clone).unwrap_or_else(|_| Page::from_prefix(&[]))
     }
 
     /// A page that starts with `bytes` and ends in zeros.
@@ -144,18 +154,25 @@ impl Page {
         **self == [0; PAGE_SIZE]
     }
 
+    /// A number for a cache to count its hits in. It holds anything at first.
+    #[inline]
+    pub fn touches(&self) -> &AtomicU8 {
+        &self.header().touches
+    }
+
     #[inline]
     fn count(&self) -> &References {
-        let (offset, counts) = (self.0.addr().get() % SLAB_BYTES, counts_page(self.0.addr().get()));
-        // SAFETY: slabs are aligned to their size and live for ever, and that page of each is an
-        // array of counts that is never handed out.
+        &self.header().references
+    }
+
+    #[inline]
+    fn header(&self) -> &Header {
+        let address = self.0.addr().get();
+        let (offset, first) = (address % SLAB_BYTES, header_pages(address).start);
+        // SAFETY: slabs are aligned to their size and live for ever, and those pages of each are an
+        // array of headers that is never handed out.
         unsafe {
-            self.0
-                .byte_sub(offset)
-                .add(counts)
-                .cast::<References>()
-                .add(offset / PAGE_SIZE)
-                .as_ref()
+            self.0.byte_sub(offset).add(first).cast::<Header>().add(offset / PAGE_SIZE).as_ref()
         }
     }
 }
@@ -221,5 +238,7 @@ mod tests {
             assert_eq!(page.as_ptr().addr() % PAGE_SIZE, 0);
             assert_eq!(page[..4], n.to_le_bytes());
         }
+        let lines = pages.iter().map(|page| std::ptr::from_ref(page.count()).addr() / 64);
+        assert_eq!(std::collections::HashSet::<usize>::from_iter(lines).len(), pages.len());
     }
 }

@@ -5,6 +5,8 @@
 mod references;
 #[path = "../src/lock_free/sleeper.rs"]
 mod sleeper;
+#[path = "../src/lock_free/turnstile.rs"]
+mod turnstile;
 
 use loom::cell::UnsafeCell;
 use loom::sync::atomic::{AtomicU32, Ordering::Relaxed};
@@ -48,5 +50,29 @@ fn a_page_is_changed_or_reused_only_after_every_other_holder_has_read_it() {
         let theirs = page.clone();
         let other = thread::spawn(move || hold(theirs));
         assert_ne!(hold(page), other.join().unwrap());
+    });
+}
+
+#[test]
+fn a_writer_and_a_reader_are_never_inside_together() {
+    loom::model(|| {
+        let shared = Arc::new((turnstile::Turnstile::new(2), UnsafeCell::new(0)));
+        let theirs = shared.clone();
+        let reader = thread::spawn(move || {
+            let (turnstile, lane) = (&theirs.0, theirs.0.lanes() - 1);
+            for _ in (0..2).filter(|_| turnstile.try_enter(lane)) {
+                // SAFETY: loom fails the test if this races with the change.
+                assert!(theirs.1.with(|value| unsafe { *value }) <= 1);
+                turnstile.leave(lane);
+            }
+        });
+        shared.0.close();
+        while !shared.0.is_empty() {
+            thread::yield_now();
+        }
+        // SAFETY: as above.
+        shared.1.with_mut(|value| unsafe { *value = 1 });
+        shared.0.open();
+        reader.join().unwrap();
     });
 }

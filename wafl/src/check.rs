@@ -54,7 +54,7 @@ struct Auditor<'a> {
 pub async fn check(found: Found) -> Result<Audit, Error> {
     let (array, root) = Array::open_read_only(found).await?;
     let superblock = home::superblock_of(&root)?;
-    let store = &Store::new(array.clone(), Arc::new(Cache::new(CACHE_BYTES)));
+    let store = &Store::new(array.clone(), Arc::new(Cache::new(CACHE_BYTES, 1)));
     let metadata = &Metadata::load(store, &superblock).await.map_err(Error::offline)?;
     let areas = metadata.read_areas(store).await.map_err(|lost| Error::from(lost).offline())?;
     let reached = vec![Page::zeroed(); array.geometry().blocks().div_ceil(BITS_PER_PAGE) as usize];

@@ -56,7 +56,7 @@ struct Inner {
 impl Engine {
     pub fn new(config: Config, cores: Vec<CoreHandle>) -> Engine {
         assert!(!cores.is_empty());
-        let cache = Arc::new(Cache::new(config.cache_bytes));
+        let cache = Arc::new(Cache::new(config.cache_bytes, cores.len()));
         Engine(Arc::new(Inner {
             readahead: Readahead::new(cores.len(), cache.capacity()),
             components: cores.iter().map(Components::start).collect(),

@@ -60,7 +60,7 @@ pub struct Node {
 pub async fn inspect(found: Found, depth: u8) -> Result<Inspection, Error> {
     let (array, root) = Array::open_read_only(found).await?;
     let superblock = home::superblock_of(&root)?;
-    let store = &Store::new(array, Arc::new(Cache::new(CACHE_BYTES)));
+    let store = &Store::new(array, Arc::new(Cache::new(CACHE_BYTES, 1)));
     let metadata = Metadata::load(store, &superblock).await.map_err(Error::offline)?;
     let unreadable = |damaged: Damaged| Error::from(damaged).offline();
     let areas = metadata.read_areas(store).await.map_err(unreadable)?;

@@ -131,8 +131,7 @@ pub fn in_slc(store: &Store, place: SlcKey, key: PageKey) -> Option<Page> {
 /// Where the SLC says that a VVBN is, and the CP in which that was true. `None` if it has no page.
 pub fn container_lookup(store: &Store, volume: Space, vvbn: Vvbn) -> Option<(Option<Pvbn>, u64)> {
     let (index, slot) = ContainerEntry::place(vvbn.0);
-    let read =
-        |entry: &mut Entry| (ContainerEntry::all(&entry.page)[slot].pvbn(), entry.key.birth());
+    let read = |entry: &Entry| (ContainerEntry::all(&entry.page)[slot].pvbn(), entry.key.birth());
     store.cache.slc.with(SlcKey(volume, index), read)
 }
 

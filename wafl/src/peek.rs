@@ -31,7 +31,7 @@ pub struct Peek {
 pub async fn peek(found: Found, key: &str, wanted: fn(&str) -> bool) -> Result<Vec<Peek>, Error> {
     let (array, root) = Array::open_read_only(found).await?;
     let superblock = home::superblock_of(&root)?;
-    let store = &Store::new(array.clone(), Arc::new(Cache::new(CACHE_BYTES)));
+    let store = &Store::new(array.clone(), Arc::new(Cache::new(CACHE_BYTES, 1)));
     let metadata = &Metadata::load(store, &superblock).await.map_err(Error::offline)?;
     let unreadable = |damaged: Damaged| Error::from(damaged).offline();
     metadata.read_areas(store).await.map_err(unreadable)?;

@@ -2,8 +2,10 @@
 
 mod references;
 mod sleeper;
+mod turnstile;
 
 use std::sync::atomic;
 
 pub use references::References;
 pub use sleeper::Sleeper;
+pub use turnstile::Turnstile;

@@ -1,8 +1,8 @@
 //! The memory that connections may hold for commands in flight.
 //!
 //! Each allowance has a little of its own, so small commands get through whatever other hosts do.
-//! Beyond that it borrows from a pool that all share, up to a cap, and a large piece at a time so
-//! that cores seldom touch the pool.
+//! Beyond that it borrows from a pool that all share, up to a cap. It keeps its loan while the pool
+//! has plenty, so a steady load leaves the pool alone.
 
 use std::cell::{Cell, RefCell};
 use std::pin::pin;
@@ -18,6 +18,9 @@ const SHARED: usize = 32 << 20;
 const SHARED_BY_INBOXES: usize = 8 << 20;
 const CAP: usize = 4 << 20;
 const PIECE: usize = 256 << 10;
+/// While this much of the pool is free, loans are kept. So those of idle connections never add up to
+/// more than the rest.
+const PLENTY: usize = SHARED / 4 * 3;
 
 /// What all the connections of a server share.
 #[derive(Clone)]
@@ -147,12 +150,36 @@ impl Drop for Credit {
         let account = &self.account;
         let used = account.used.get() - self.bytes;
         account.used.set(used);
-        if let Some(borrowed) = &mut *account.borrowed.borrow_mut() {
+        if account.pool.available_permits() < PLENTY
+            && let Some(borrowed) = &mut *account.borrowed.borrow_mut()
+        {
             let keep = if used == 0 { 0 } else { used.next_multiple_of(PIECE) };
             if borrowed.num_permits() > keep {
                 drop(borrowed.split(borrowed.num_permits() - keep));
             }
         }
         account.repaid.notify();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt;
+
+    use super::*;
+
+    #[test]
+    fn a_steady_load_keeps_its_loan_and_idle_connections_hold_at_most_a_quarter() {
+        let pool = BufferPool::default();
+        let (busy, free) = (Allowance::new(&pool), || pool.payloads.available_permits());
+        for _ in 0..3 {
+            drop(busy.take(PIECE).now_or_never().unwrap());
+            assert_eq!(free(), SHARED - PIECE);
+        }
+        let idle = Vec::from_iter((0..100).map(|_| Allowance::new(&pool)));
+        for group in idle.chunks(7) {
+            drop(Vec::from_iter(group.iter().map(|it| it.take(1 << 20).now_or_never().unwrap())));
+            assert!(free() >= SHARED / 4 * 3);
+        }
     }
 }

@@ -15,8 +15,8 @@ pub use hac::{LunAttributes, VolumeAttributes};
 pub use page_hash::{Class, PageHash, PageKey};
 pub use slc::{Entry, SlcKey, StorageLocationCache};
 
-/// A page, and its share of the tables that track it.
-const PAGE_COST: u64 = crate::format::BLOCK + 144;
+/// A page, its header, and its share of the tables that track it.
+const PAGE_COST: u64 = crate::format::BLOCK + 200;
 
 /// Names a pool's or FlexVol's block numbers, or a LUN. It is never reused within a process.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -38,11 +38,11 @@ pub struct CacheStatus {
 }
 
 impl Cache {
-    pub fn new(bytes: u64) -> Cache {
+    pub fn new(bytes: u64, cores: usize) -> Cache {
         let capacity = (bytes / PAGE_COST) as usize;
         Cache {
-            pages: PageHash::new(capacity),
-            slc: StorageLocationCache::new(capacity / 2),
+            pages: PageHash::new(capacity, cores),
+            slc: StorageLocationCache::new(capacity / 2, cores),
             capacity,
             last_space: 0.into(),
         }

@@ -1,15 +1,14 @@
 //! The page hash (*Read paths* §3.1): clean blocks in memory, found from any core.
 //!
-//! Eviction is by FIFO queues, after S3-FIFO, so a hit changes nothing but a counter. New data is
-//! on probation until it is read again. Readahead and indirect blocks have queues of their own, so
+//! Eviction is by FIFO queues, after S3-FIFO, so a hit changes nothing but its page's counter. New
+//! data is on probation until it is read again. Readahead and indirect blocks have queues of their own, so
 //! that a scan can flush neither the hot set nor the trees. Once it is full, a block that a host has
 //! read or written gets in only the second time: hosts cache too, so most are never asked for again.
 
 use std::collections::VecDeque;
+use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
 
-use crossbeam::utils::CachePadded;
-use parking_lot::Mutex;
-use poller::Page;
+use poller::{Page, ReadMostly};
 
 use super::Space;
 use super::table::Table;
@@ -70,7 +69,17 @@ struct Entry {
     /// Tells this entry's place in a queue from that of an earlier one with its key.
     serial: u32,
     class: Class,
-    touches: u8,
+}
+
+impl Entry {
+    fn touches(&self) -> u8 {
+        self.page.touches().load(Relaxed)
+    }
+
+    /// Two cores that do so at once lose a touch, which is harmless.
+    fn set_touches(&self, touches: u8) {
+        self.page.touches().store(touches, Relaxed);
+    }
 }
 
 struct Shard {
@@ -79,57 +88,58 @@ struct Shard {
     queues: [VecDeque<(PageKey, u32)>; 4],
     counts: [usize; 4],
     /// Fingerprints of what left probation or was turned away. A block that comes back so soon is hot.
-    ghosts: Vec<u16>,
+    ghosts: Vec<AtomicU16>,
     serial: u32,
 }
 
 pub struct PageHash {
-    shards: Box<[CachePadded<Mutex<Shard>>]>,
+    shards: Box<[ReadMostly<Shard>]>,
 }
 
 impl PageHash {
-    pub fn new(capacity: usize) -> PageHash {
+    pub fn new(capacity: usize, cores: usize) -> PageHash {
         let shards = (capacity / 1024).clamp(1, 256).next_power_of_two();
-        let shard = |_| {
-            CachePadded::new(Mutex::new(Shard {
-                entries: Table::new(),
-                queues: Default::default(),
-                counts: [0; 4],
-                ghosts: vec![0; capacity / shards + 1],
-                serial: 0,
-            }))
+        let shard = || Shard {
+            entries: Table::new(),
+            queues: Default::default(),
+            counts: [0; 4],
+            ghosts: (0..=capacity / shards).map(|_| AtomicU16::new(0)).collect(),
+            serial: 0,
         };
-        PageHash { shards: (0..shards).map(shard).collect() }
+        PageHash { shards: (0..shards).map(|_| ReadMostly::new(shard(), cores)).collect() }
     }
 
-    fn shard(&self, key: PageKey) -> &Mutex<Shard> {
+    fn shard(&self, key: PageKey) -> &ReadMostly<Shard> {
         &self.shards[(key.mixed() >> 56) as usize & (self.shards.len() - 1)]
     }
 
     /// Starts to bring a key's place into the processor's cache.
     pub fn prefetch_place(&self, key: PageKey) {
-        self.shard(key).lock().entries.prefetch(key);
+        self.shard(key).read().entries.prefetch(key);
     }
 
     /// The same for what a read goes on to, whether it hits or misses.
     pub fn prefetch_outcome(&self, key: PageKey) {
-        let shard = &mut *self.shard(key).lock();
+        let shard = self.shard(key).read();
         match shard.entries.get(key) {
             Some(entry) => entry.page.prefetch(),
-            None => poller::prefetch(&shard.ghosts[shard.ghost(key).0]),
+            None => poller::prefetch(shard.ghost(key).0),
         }
     }
 
     pub fn get(&self, key: PageKey) -> Option<Hit> {
-        let mut shard = self.shard(key).lock();
+        let shard = self.shard(key).read();
         let entry = shard.entries.get(key)?;
-        let read_ahead = entry.class == Class::Readahead && entry.touches == 0;
-        entry.touches = MOST_TOUCHES.min(entry.touches + 1);
-        Some(Hit { page: entry.page.clone(), read_ahead })
+        let touches = entry.touches();
+        entry.set_touches(MOST_TOUCHES.min(touches + 1));
+        Some(Hit {
+            page: entry.page.clone(),
+            read_ahead: entry.class == Class::Readahead && touches == 0,
+        })
     }
 
     pub fn remove(&self, key: PageKey) -> Option<Page> {
-        let mut shard = self.shard(key).lock();
+        let mut shard = self.shard(key).write();
         let entry = shard.entries.remove(key)?;
         shard.counts[entry.class as usize] -= 1;
         shard.compact(entry.class);
@@ -138,43 +148,45 @@ impl PageHash {
 
     /// Whether a block that was just missed is worth a place. If not, the miss is remembered.
     pub(super) fn admits(&self, key: PageKey, capacity: usize) -> bool {
-        let shard = &mut *self.shard(key).lock();
+        let shard = self.shard(key).read();
         let (ghost, fingerprint) = shard.ghost(key);
         shard.entries.len() < capacity / self.shards.len()
-            || std::mem::replace(&mut shard.ghosts[ghost], fingerprint) == fingerprint
+            || ghost.swap(fingerprint, Relaxed) == fingerprint
     }
 
     /// Adds a page, and evicts towards `capacity` pages in all.
     pub(super) fn insert(&self, key: PageKey, page: Page, mut class: Class, capacity: usize) {
         let capacity = (capacity / self.shards.len()).max(1);
-        let shard = &mut *self.shard(key).lock();
-        let (ghost, fingerprint) = shard.ghost(key);
+        let shard = &mut *self.shard(key).write();
         shard.entries.prefetch(key);
-        poller::prefetch(&shard.ghosts[ghost]);
+        poller::prefetch(shard.ghost(key).0);
         if class == Class::Readahead && shard.entries.len() >= capacity - capacity / 8 {
             shard.drop_behind();
         }
         while shard.entries.len() >= capacity {
             shard.evict(capacity);
         }
-        if class == Class::Data && shard.ghosts[ghost] == fingerprint {
+        let (ghost, fingerprint) = shard.ghost(key);
+        if class == Class::Data && ghost.load(Relaxed) == fingerprint {
             class = Class::Hot;
         }
         shard.serial = shard.serial.wrapping_add(1);
-        if shard.entries.insert(key, Entry { page, serial: shard.serial, class, touches: 0 }) {
+        let entry = Entry { page, serial: shard.serial, class };
+        entry.set_touches(0);
+        if shard.entries.insert(key, entry) {
             shard.queues[class as usize].push_back((key, shard.serial));
             shard.counts[class as usize] += 1;
         }
     }
 
     pub fn len(&self) -> usize {
-        self.shards.iter().map(|shard| shard.lock().entries.len()).sum()
+        self.shards.iter().map(|shard| shard.read().entries.len()).sum()
     }
 }
 
 impl Shard {
-    fn ghost(&self, key: PageKey) -> (usize, u16) {
-        (key.place_among(self.ghosts.len()), (key.mixed() >> 8) as u16 | 1)
+    fn ghost(&self, key: PageKey) -> (&AtomicU16, u16) {
+        (&self.ghosts[key.place_among(self.ghosts.len())], (key.mixed() >> 8) as u16 | 1)
     }
 
     /// The queue that has more than its share.
@@ -194,7 +206,7 @@ impl Shard {
         let queue = &mut self.queues[Class::Readahead as usize];
         for _ in 0..2 {
             let Some(&(key, serial)) = queue.front() else { return };
-            if self.entries.get(key).is_some_and(|it| (it.serial, it.touches) == (serial, 1)) {
+            if self.entries.get(key).is_some_and(|it| (it.serial, it.touches()) == (serial, 1)) {
                 self.entries.remove(key);
                 queue.pop_front();
                 self.counts[Class::Readahead as usize] -= 1;
@@ -209,12 +221,13 @@ impl Shard {
         if let Some((next, _)) = self.queues[class as usize].front() {
             self.entries.prefetch(*next);
         }
-        let Some(entry) = self.entries.get(key).filter(|entry| entry.serial == serial) else {
+        let Some(entry) = self.entries.get_mut(key).filter(|entry| entry.serial == serial) else {
             return;
         };
         self.counts[class as usize] -= 1;
-        if entry.touches > u8::from(class == Class::Readahead) {
-            entry.touches -= 1;
+        let touches = entry.touches();
+        if touches > u8::from(class == Class::Readahead) {
+            entry.set_touches(touches - 1);
             entry.class = if class == Class::Indirect { class } else { Class::Hot };
             self.counts[entry.class as usize] += 1;
             self.queues[entry.class as usize].push_back((key, serial));
@@ -223,7 +236,7 @@ impl Shard {
         self.entries.remove(key);
         if class == Class::Data {
             let (ghost, fingerprint) = self.ghost(key);
-            self.ghosts[ghost] = fingerprint;
+            ghost.store(fingerprint, Relaxed);
         }
     }
 
@@ -249,16 +262,16 @@ mod tests {
 
     #[test]
     fn scans_flush_neither_the_hot_set_nor_indirect_blocks_and_the_size_holds() {
-        let hash = PageHash::new(4000);
+        let hash = PageHash::new(4000, 1);
         for number in 0..2500 {
             let class = if number < 500 { Class::Indirect } else { Class::Data };
-            hash.insert(key(number), Page::zeroed(), class, 4000);
+            hash.insert(key(number), Page::recycled(), class, 4000);
         }
         assert!((500..2500).all(|number| hash.get(key(number)).is_some()));
         for number in 10_000..60_000 {
-            hash.insert(key(number), Page::zeroed(), Class::Readahead, 4000);
+            hash.insert(key(number), Page::recycled(), Class::Readahead, 4000);
             assert!(hash.get(key(number)).unwrap().read_ahead);
-            hash.insert(key(number + 100_000), Page::zeroed(), Class::Data, 4000);
+            hash.insert(key(number + 100_000), Page::recycled(), Class::Data, 4000);
         }
         assert!((0..2500).all(|number| hash.get(key(number)).is_some()));
         assert!(hash.len() <= 4000);
@@ -266,18 +279,18 @@ mod tests {
 
     #[test]
     fn a_full_cache_admits_a_block_at_its_second_miss() {
-        let hash = PageHash::new(100);
+        let hash = PageHash::new(100, 1);
         for number in 0..100 {
             assert!(hash.admits(key(number), 100));
-            hash.insert(key(number), Page::zeroed(), Class::Data, 100);
+            hash.insert(key(number), Page::recycled(), Class::Data, 100);
         }
         assert_eq!([hash.admits(key(500), 100), hash.admits(key(500), 100)], [false, true]);
     }
 
     #[test]
     fn a_reused_number_never_hits_the_old_page() {
-        let hash = PageHash::new(100);
-        hash.insert(PageKey::new(Space(1), 5, 7), Page::zeroed(), Class::Data, 100);
+        let hash = PageHash::new(100, 1);
+        hash.insert(PageKey::new(Space(1), 5, 7), Page::recycled(), Class::Data, 100);
         for (space, birth) in [(1, 8), (2, 7), (0x1_0001, 7)] {
             assert!(hash.get(PageKey::new(Space(space), 5, birth)).is_none());
         }

@@ -5,12 +5,10 @@
 //! published tree's, or differs from it only where dirty bits are set. And a block's dirty bit is
 //! set before the write to it is visible to anyone.
 
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
-use crossbeam::utils::CachePadded;
 use indexmap::IndexMap;
-use parking_lot::{Mutex, MutexGuard};
-use poller::Page;
+use poller::{Page, ReadMostly, Reading};
 use rustc_hash::FxBuildHasher;
 use smallvec::SmallVec;
 
@@ -43,21 +41,30 @@ pub struct Entry {
 #[derive(Default)]
 struct Shard {
     /// The flag is the CLOCK's: used since the hand last passed.
-    entries: IndexMap<SlcKey, (Entry, bool), FxBuildHasher>,
+    entries: IndexMap<SlcKey, (Entry, AtomicBool), FxBuildHasher>,
     hand: usize,
 }
 
 impl Shard {
-    fn get(&mut self, key: SlcKey) -> Option<&mut Entry> {
+    fn get(&self, key: SlcKey) -> Option<&Entry> {
+        let (entry, used) = self.entries.get(&key)?;
+        // The hand moves only in a full SLC. Until then, a read writes nothing here.
+        if !used.load(Relaxed) {
+            used.store(true, Relaxed);
+        }
+        Some(entry)
+    }
+
+    fn get_mut(&mut self, key: SlcKey) -> Option<&mut Entry> {
         let (entry, used) = self.entries.get_mut(&key)?;
-        *used = true;
+        *used.get_mut() = true;
         Some(entry)
     }
 
     fn evict(&mut self) {
         loop {
             self.hand = (self.hand + 1) % self.entries.len();
-            if !std::mem::take(&mut self.entries[self.hand].1) {
+            if !std::mem::take(self.entries[self.hand].1.get_mut()) {
                 self.entries.swap_remove_index(self.hand);
                 return;
             }
@@ -66,7 +73,7 @@ impl Shard {
 }
 
 pub struct StorageLocationCache {
-    shards: Box<[CachePadded<Mutex<Shard>>]>,
+    shards: Box<[ReadMostly<Shard>]>,
     capacity: usize,
     len: AtomicUsize,
 }
@@ -74,19 +81,19 @@ pub struct StorageLocationCache {
 /// Consecutive entries, locked together, so that they show one instant.
 pub struct Locked<'a> {
     first: SlcKey,
-    guards: SmallVec<[(u64, MutexGuard<'a, Shard>); 3]>,
+    guards: SmallVec<[(u64, Reading<'a, Shard>); 3]>,
 }
 
 impl Locked<'_> {
-    pub fn get(&mut self, index: u64) -> Option<&Entry> {
-        let (_, shard) = self.guards.iter_mut().find(|(held, _)| *held == index)?;
-        shard.get(SlcKey(self.first.0, index)).map(|entry| &*entry)
+    pub fn get(&self, index: u64) -> Option<&Entry> {
+        let (_, shard) = self.guards.iter().find(|(held, _)| *held == index)?;
+        shard.get(SlcKey(self.first.0, index))
     }
 }
 
 impl StorageLocationCache {
-    pub fn new(capacity: usize) -> StorageLocationCache {
-        let shards = (0..SHARDS).map(|_| CachePadded::default()).collect();
+    pub fn new(capacity: usize, cores: usize) -> StorageLocationCache {
+        let shards = (0..SHARDS).map(|_| ReadMostly::new(Shard::default(), cores)).collect();
         StorageLocationCache { shards, capacity, len: AtomicUsize::new(0) }
     }
 
@@ -97,18 +104,24 @@ impl StorageLocationCache {
         let order = wrapped.chain((first.1..=last).filter(|index| shard(*index) >= first.shard()));
         Locked {
             first,
-            guards: order.map(|index| (index, self.shards[shard(index)].lock())).collect(),
+            guards: order.map(|index| (index, self.shards[shard(index)].read())).collect(),
         }
     }
 
-    pub fn with<T>(&self, key: SlcKey, action: impl FnOnce(&mut Entry) -> T) -> Option<T> {
-        self.shards[key.shard()].lock().get(key).map(action)
+    pub fn with<T>(&self, key: SlcKey, action: impl FnOnce(&Entry) -> T) -> Option<T> {
+        self.shards[key.shard()].read().get(key).map(action)
+    }
+
+    pub fn mark_dirty(&self, key: SlcKey, bits: u128) {
+        if let Some(entry) = self.shards[key.shard()].write().get_mut(key) {
+            entry.dirty |= bits;
+        }
     }
 
     /// Adds or replaces an entry.
     pub fn insert(&self, key: SlcKey, entry: Entry) {
-        let mut shard = self.shards[key.shard()].lock();
-        if let Some(present) = shard.get(key) {
+        let mut shard = self.shards[key.shard()].write();
+        if let Some(present) = shard.get_mut(key) {
             *present = entry;
             return;
         }
@@ -117,11 +130,11 @@ impl StorageLocationCache {
         } else {
             self.len.fetch_add(1, Relaxed);
         }
-        shard.entries.insert(key, (entry, true));
+        shard.entries.insert(key, (entry, true.into()));
     }
 
     pub fn remove(&self, key: SlcKey) {
-        if self.shards[key.shard()].lock().entries.swap_remove(&key).is_some() {
+        if self.shards[key.shard()].write().entries.swap_remove(&key).is_some() {
             self.len.fetch_sub(1, Relaxed);
         }
     }
@@ -131,7 +144,7 @@ impl StorageLocationCache {
         let mut slice = poller::Slice::begin();
         for shard in &self.shards {
             slice.pause().await;
-            let entries = &mut shard.lock().entries;
+            let entries = &mut shard.write().entries;
             let before = entries.len();
             entries.retain(|key, _| !gone(key.0));
             self.len.fetch_sub(before - entries.len(), Relaxed);

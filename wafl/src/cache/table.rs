@@ -43,7 +43,11 @@ impl<V> Table<V> {
         poller::prefetch(&self.slots[self.after(at)]);
     }
 
-    pub fn get(&mut self, key: PageKey) -> Option<&mut V> {
+    pub fn get(&self, key: PageKey) -> Option<&V> {
+        self.slots[self.find(key)].0.as_ref().map(|(_, value)| value)
+    }
+
+    pub fn get_mut(&mut self, key: PageKey) -> Option<&mut V> {
         let at = self.find(key);
         self.slots[at].0.as_mut().map(|(_, value)| value)
     }
@@ -106,7 +110,7 @@ mod tests {
                         *model.entry(key).or_insert(value) == value
                     ),
                     1 => assert_eq!(table.remove(key), model.remove(&key)),
-                    _ => assert_eq!(table.get(key), model.get_mut(&key)),
+                    _ => assert_eq!(table.get(key), model.get(&key)),
                 }
                 assert_eq!(table.len(), model.len());
             }

@@ -80,8 +80,7 @@ fn resolve(lun: &Lun, span: Span, buffers: &mut IoBuffers) -> Result<(), Reason>
 fn look_up(lun: &Lun, span: Span, found: &mut Pointers) -> Result<(), Reason> {
     let (attributes, blocks) = (lun.attributes(), span.blocks());
     let (first, last) = (Fbn(blocks.start), Fbn(blocks.end - 1));
-    let mut entries =
-        lun.pool().store.cache.slc.lock(SlcKey(attributes.space, first.l1()), last.l1());
+    let entries = lun.pool().store.cache.slc.lock(SlcKey(attributes.space, first.l1()), last.l1());
     let version = attributes.fresh_version();
 
     for l1 in first.l1()..=last.l1() {

@@ -202,7 +202,7 @@ pub fn apply(home: &Home, lun: LunId, step: &Step, commit: u64) {
             cost += state.open.set(fbn, block, commit, height);
             bits |= 1 << fbn.slot();
             if fbn.slot() == FANOUT - 1 || fbn.0 + 1 == fbns.end {
-                slc.with(SlcKey(attributes.space, fbn.l1()), |entry| entry.dirty |= bits);
+                slc.mark_dirty(SlcKey(attributes.space, fbn.l1()), bits);
                 bits = 0;
             }
         }
