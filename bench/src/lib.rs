@@ -5,12 +5,13 @@
 //! | [`initiator`] | Speaks NVMe/TCP and iSCSI to any target. |
 //! | [`load`] | Makes, paces, times and verifies requests. |
 //! | `rig` | Starts scratch targets on this machine, and cleans up after them. |
-//! | `any_target`, `read_paths`, `peers`, `soak`, `faults`, `aging`, `snapshots`, `group`, `crowd` | One subcommand each. |
+//! | `any_target`, `read_paths`, `peers`, `soak`, `faults`, `aging`, `snapshots`, `group`, `crowd`, `cores` | One subcommand each. |
 //! | `report` | Tables and plots. |
 #![forbid(unsafe_code)]
 
 mod aging;
 mod any_target;
+mod cores;
 mod crowd;
 mod faults;
 mod group;
@@ -48,6 +49,8 @@ pub enum Command {
     Group(group::Args),
     /// Measure reads beside heavy writes, and from 256 hosts at once
     Crowd(crowd::Args),
+    /// Measure how cached reads grow with cores, without a network
+    Cores(cores::Args),
     #[command(hide = true)]
     FirstWrite(aging::FirstWrite),
     #[command(hide = true)]
@@ -66,6 +69,7 @@ pub fn run(command: Command, simulator: Simulator) -> anyhow::Result<()> {
         Command::Snapshots(args) => snapshots::run(args),
         Command::Group(args) => group::run(args),
         Command::Crowd(args) => crowd::run(args),
+        Command::Cores(args) => cores::run(args),
         Command::FirstWrite(write) => write.run(),
         Command::Launch(launch) => launch.exec(),
     }

@@ -88,7 +88,10 @@ impl Local {
     pub async fn create(plan: Plan, without: Option<Mechanism>, share: f64) -> Result<Local> {
         let pool = engine(without).create_pool(plan).await?;
         let bytes = (pool.array().geometry().blocks() * BLOCK) as f64 * share;
-        let span = (bytes as u64).next_multiple_of(LARGE);
+        Local::with_lun(pool, (bytes as u64).next_multiple_of(LARGE)).await
+    }
+
+    pub async fn with_lun(pool: Pool, span: u64) -> Result<Local> {
         Ok(Local { lun: create_lun(&pool, LUN, span).await?, pool, span, files: None })
     }
 
