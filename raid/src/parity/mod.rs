@@ -37,16 +37,10 @@ pub fn decode(stripe: &mut [Option<Page>]) {
         _ => return,
     };
     let pages: Pages = stripe.iter().map(|it| it.clone().unwrap_or_else(Page::zeroed)).collect();
-    let mut decoder = Decoder::new(&pages);
-    let first = stripe[a].get_or_insert_with(|| decoder.solve(a, b)).clone();
-    stripe[b].get_or_insert_with(|| match gaps[..] {
-        // All that is still wrong along the rows is the second gap.
-        [_, second] if second != last => {
-            xor(decoder.rows.make_mut(), &first[..]);
-            decoder.rows
-        }
-        _ => decoder.solve(b, a),
-    });
+    // A gap held zeros, so its error is its contents.
+    for (gap, error) in [a, b].into_iter().zip(Decoder::new(&pages).errors(a, b)) {
+        stripe[gap].get_or_insert(error);
+    }
 }
 
 pub(crate) fn parities<'a>(data: impl IntoIterator<Item = &'a Page>) -> [Page; 2] {
@@ -85,15 +79,22 @@ impl<'a> Decoder<'a> {
 
     /// The right contents of `column`, provided that no column but it and `other` is wrong.
     pub fn solve(&self, column: usize, other: usize) -> Page {
-        assert!(column != other && other < self.stripe.len());
-        let mut page = Page::from_prefix(&self.stripe[column][..]);
-        let block = page.make_mut();
-        match (self.position(column), self.position(other)) {
-            (_, None) => xor(block, &self.rows[..]),
-            (None, Some(other)) => xor(block, &self.diagonals_without(other)[..]),
-            (Some(position), Some(other)) => self.walk(block, position, other),
-        }
+        let [mut page, _] = self.errors(column, other);
+        xor(page.make_mut(), &self.stripe[column][..]);
         page
+    }
+
+    /// The errors of two columns, provided that the others have none.
+    fn errors(&self, a: usize, b: usize) -> [Page; 2] {
+        assert!(a != b && a.max(b) < self.stripe.len());
+        match (self.position(a), self.position(b)) {
+            (Some(a), Some(b)) => self.walk(a, b),
+            (Some(a), None) => [self.rows.clone(), self.diagonals_without(a)],
+            (None, _) => {
+                let [second, first] = self.errors(b, a);
+                [first, second]
+            }
+        }
     }
 
     /// Diagonal parity lies on no diagonal but its own, and has no position.
@@ -117,21 +118,29 @@ impl<'a> Decoder<'a> {
         page
     }
 
-    /// Corrects `block`. Each remaining diagonal sums two of its errors, `other - position` rows
-    /// apart. They form a chain through the imaginary row 256, whose error is zero. The unstored
-    /// diagonal cuts the chain, so it is followed in both directions.
-    fn walk(&self, block: &mut Block, position: usize, other: usize) {
-        let sums = self.diagonals_without(other);
-        let (sums, rows) = (sums.as_chunks::<ROW>().0, block.as_chunks_mut::<ROW>().0);
-        for (from, to) in [(position, other), (other, position)] {
-            let back = (PRIME + from - to) % PRIME;
-            let step = |at: usize| at.checked_sub(back).unwrap_or(at + PRIME - back);
-            let (mut row, mut diagonal, mut error) = (ROWS, (ROWS + to) % PRIME, [0; ROW]);
-            while let Some(sum) = sums.get(diagonal) {
-                (row, diagonal) = (step(row), step(diagonal));
-                xor(&mut error, sum);
-                xor(&mut rows[row], &error);
-            }
+    /// The errors at two positions. A diagonal with one of its errors known gives the other, whose
+    /// row then gives one on the next diagonal. The chain starts at the imaginary row 256, which
+    /// has none. The unstored diagonal cuts it, so it is followed in both directions.
+    fn walk(&self, a: usize, b: usize) -> [Page; 2] {
+        let mut errors = [Page::recycled(), Page::recycled()];
+        let [first, second] = errors.each_mut().map(Page::make_mut);
+        self.follow((a, first), (b, second));
+        self.follow((b, second), (a, first));
+        errors
+    }
+
+    fn follow(&self, (from, unknown): (usize, &mut Block), (to, known): (usize, &mut Block)) {
+        let [rows, diagonals] = [&self.rows, &self.diagonals].map(|it| it.as_chunks::<ROW>().0);
+        let [unknown, known] = [unknown, known].map(|it| it.as_chunks_mut::<ROW>().0);
+        let back = (PRIME + from - to) % PRIME;
+        let step = |at: usize| at.checked_sub(back).unwrap_or(at.wrapping_add(PRIME - back));
+        let (mut row, mut diagonal, mut error) = (ROWS, (ROWS + to) % PRIME, [0; ROW]);
+        while let Some(sum) = diagonals.get(diagonal) {
+            (row, diagonal) = (step(row), step(diagonal));
+            xor(&mut error, sum);
+            unknown[row] = error;
+            xor(&mut error, &rows[row]);
+            known[row] = error;
         }
     }
 }
