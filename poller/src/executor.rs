@@ -30,6 +30,8 @@ pub(crate) struct State {
     pub recorder: RefCell<Recorder>,
     /// Tasks that wait for the next look at the driver.
     pub yielded: RefCell<Vec<Waker>>,
+    /// Tasks that wait for a turn with nothing else to run, and when they stop waiting.
+    pub resting: RefCell<(Vec<Waker>, Duration)>,
     tasks: RefCell<Tasks>,
     mailbox: Arc<Mailbox>,
     busy: Cell<Duration>,
@@ -176,6 +178,7 @@ impl Core {
             operations: RefCell::default(),
             alarms: RefCell::default(),
             yielded: RefCell::default(),
+            resting: RefCell::default(),
             tasks: RefCell::default(),
             busy: Cell::default(),
         }))
@@ -217,6 +220,7 @@ impl State {
     fn is_ready(&self) -> bool {
         !(self.tasks.borrow().ready.is_empty()
             && self.yielded.borrow().is_empty()
+            && self.resting.borrow().0.is_empty()
             && self.mailbox.is_empty())
     }
 
@@ -251,11 +255,23 @@ impl State {
             }
         }
         self.yielded.borrow_mut().drain(..).for_each(Waker::wake);
+        self.rouse(began);
         let ran = (0..TURN_LIMIT).take_while(|_| self.run_next()).count() > 0;
         if ran || submitted {
             self.busy.set(self.busy.get() + (self.now() - began));
         }
         ran
+    }
+
+    /// Ends the rest once it is due, or after an idle turn. In that turn the thread gives its CPU to
+    /// the ring's workers, which would otherwise wait for the end of the kernel's time slice.
+    fn rouse(&self, now: Duration) {
+        let (wakers, until) = &mut *self.resting.borrow_mut();
+        if *until <= now {
+            wakers.drain(..).for_each(Waker::wake);
+        } else if self.tasks.borrow().ready.is_empty() {
+            *until = now;
+        }
     }
 
     fn pop_alarm(&self, now: Duration) -> Option<Waker> {

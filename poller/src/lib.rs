@@ -13,8 +13,10 @@ mod mailbox;
 pub mod net;
 mod operations;
 mod page;
+mod pages;
 mod payload;
 mod per_core;
+mod prefetch;
 mod read_mostly;
 mod runtime;
 mod signal;
@@ -29,9 +31,11 @@ pub use executor::{
     Core, Load, core_index, current, load, others_are_ready, random, spawn, step_aside,
 };
 pub use mailbox::CoreHandle;
-pub use page::{PAGE_SIZE, Page, Pages, prefetch};
+pub use page::{PAGE_SIZE, Page};
+pub use pages::Pages;
 pub use payload::Payload;
 pub use per_core::PerCore;
+pub use prefetch::{Volley, prefetch};
 pub use read_mostly::{ReadMostly, Reading};
 pub use runtime::{Runtime, StartError, allowed_cpus, block_on};
 pub use signal::Signal;

@@ -12,8 +12,8 @@ use std::ptr::NonNull;
 use std::sync::atomic::AtomicU8;
 
 use parking_lot::Mutex;
-use smallvec::SmallVec;
 
+use crate::Volley;
 use crate::lock_free::References;
 
 pub const PAGE_SIZE: usize = 4096;
@@ -21,9 +21,6 @@ const SLAB_BYTES: usize = 2 << 20;
 const SLAB_PAGES: usize = SLAB_BYTES / PAGE_SIZE;
 /// Free pages move between a thread and the shared list this many at a time.
 const BATCH: usize = 256;
-
-/// A run of pages. Up to 64 KiB needs no allocation.
-pub type Pages = SmallVec<[Page; 16]>;
 
 /// A shared buffer with the semantics of `Arc<[u8; 4096]>`, aligned for `O_DIRECT`.
 pub struct Page(NonNull<[u8; PAGE_SIZE]>);
@@ -62,20 +59,6 @@ fn header_pages(address: usize) -> Range<usize> {
     const COUNT: usize = SLAB_PAGES * size_of::<Header>() / PAGE_SIZE;
     let first = address / SLAB_BYTES * COUNT % SLAB_PAGES;
     first..first + COUNT
-}
-
-/// Starts to bring `target` into the processor's cache.
-#[inline(always)]
-pub fn prefetch<T>(target: &T) {
-    #[cfg(target_arch = "x86_64")]
-    // SAFETY: every x86-64 has SSE, and a prefetch changes nothing.
-    unsafe {
-        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(
-            std::ptr::from_ref(target).cast(),
-        );
-    }
-    #[cfg(not(target_arch = "x86_64"))]
-    let _ = target;
 }
 
 /// Adds free pages to `list`.
@@ -145,9 +128,14 @@ impl Page {
     }
 
     /// Makes a clone, and the start of a copy, cheaper a moment from now.
-    pub fn prefetch(&self) {
-        prefetch(self.count());
-        prefetch(&self[0]);
+    pub fn aim_at(&self, volley: &mut Volley) {
+        self.aim_at_count(volley);
+        volley.add(&self[0]);
+    }
+
+    /// Makes a clone or a drop cheaper a moment from now.
+    pub fn aim_at_count(&self, volley: &mut Volley) {
+        volley.add(self.header());
     }
 
     pub fn is_zero(&self) -> bool {

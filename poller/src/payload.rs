@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::page::{PAGE_SIZE, Page, Pages};
+use crate::{PAGE_SIZE, Page, Pages};
 
 /// Cloning and slicing share the pages.
 #[derive(Clone, Debug, Default)]

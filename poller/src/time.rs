@@ -12,6 +12,8 @@ use crate::executor::with;
 
 /// How long background work may keep a core from its hosts.
 const SLICE: Duration = Duration::from_micros(50);
+/// How long hosts may keep it from the core in turn.
+const LONGEST_REST: Duration = Duration::from_micros(200);
 
 #[derive(Default)]
 pub(crate) struct Alarms {
@@ -89,21 +91,54 @@ pub async fn yield_now() {
     .await;
 }
 
+/// Waits until the core has nothing else to run, but not for long.
+async fn rest() {
+    let mut rested = false;
+    poll_fn(|context| {
+        if std::mem::replace(&mut rested, true) {
+            return Poll::Ready(());
+        }
+        with(|core| {
+            let (wakers, until) = &mut *core.resting.borrow_mut();
+            if wakers.is_empty() {
+                *until = core.now() + LONGEST_REST;
+            }
+            wakers.push(context.waker().clone());
+        });
+        Poll::Pending
+    })
+    .await;
+}
+
 /// Cuts long work into slices, so that hosts keep their tail latency.
 pub struct Slice {
     ends: Duration,
+    rests: bool,
 }
 
 impl Slice {
     pub fn begin() -> Slice {
-        Slice { ends: now() + SLICE }
+        Slice { ends: now() + SLICE, rests: false }
+    }
+
+    /// For work that no host waits for. It fills the gaps between their commands.
+    pub fn in_background() -> Slice {
+        Slice { rests: true, ..Slice::begin() }
     }
 
     /// Yields if the slice is used up.
     pub async fn pause(&mut self) {
         if now() >= self.ends {
-            yield_now().await;
-            *self = Slice::begin();
+            self.end().await;
         }
+    }
+
+    pub async fn end(&mut self) {
+        if self.rests {
+            rest().await
+        } else {
+            yield_now().await
+        }
+        self.ends = now() + SLICE;
     }
 }

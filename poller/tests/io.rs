@@ -15,7 +15,7 @@ fn a_drive_reads_back_what_was_written_and_is_locked() {
         let pages: Pages = pages.iter().step_by(2).cloned().collect();
         drive.write_durably(7, pages.clone()).await.unwrap();
         let back = drive.read(7, pages.len()).await.unwrap();
-        assert!(back.iter().zip(&pages).all(|(a, b)| **a == **b));
+        assert!(back.iter().zip(&*pages).all(|(a, b)| **a == **b));
         file.as_file().set_len(4096).unwrap();
         assert!(drive.read(0, 2).await.is_err());
     })

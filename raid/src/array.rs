@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::{Arc, OnceLock};
 
 use arc_swap::ArcSwap;
-use poller::{Drive, DriveWrite, Page, Pages, Slice};
+use poller::{Drive, DriveWrite, Page, Pages, Slice, Volley};
 use tokio::sync::Mutex;
 use uuid::Uuid;
 
@@ -119,10 +119,12 @@ impl Array {
 
         assert!(first_stripe + stripes as u32 <= area.stripes, "a tetris stays in its area");
 
+        let volley = &mut Volley::default();
+        pages.iter().for_each(|page| page.aim_at(volley));
+        volley.fire();
         let mut parities = [Vec::with_capacity(stripes), Vec::with_capacity(stripes)];
         let mut slice = Slice::begin();
         for stripe in 0..stripes {
-            pages[stripe + 1..].iter().step_by(stripes).for_each(Page::prefetch);
             let [row, diagonal] = parity::parities(pages[stripe..].iter().step_by(stripes));
             parities[0].push(row);
             parities[1].push(diagonal);

@@ -5,7 +5,6 @@ use std::sync::Arc;
 
 use futures_util::future::join_all;
 use poller::{Drive, PAGE_SIZE, Page, Pages};
-use smallvec::smallvec;
 
 use crate::flight::Flight;
 use crate::geometry::{END_BLOCKS, GROUP_DRIVES, LOG_DRIVES, MAX_DRIVES, Shape};
@@ -142,7 +141,7 @@ impl Array {
     /// Gives new drives the present label, and the present root in slot 0 and no other.
     pub(crate) async fn enrol(&self, control: &Control, seats: &[Seat]) -> Result<(), Error> {
         let blank = Page::zeroed;
-        let roots: Pages = smallvec![control.root_copy().encode(), blank(), blank(), blank()];
+        let roots = Pages::from_iter([control.root_copy().encode(), blank(), blank(), blank()]);
         let mut flight = Flight::begin(self).await?;
         for (seat, end) in seats.iter().flat_map(|seat| ENDS.map(|end| (seat, end))) {
             flight.add(seat, |drive| drive.write_durably(root_block(drive, end, 0), roots.clone()));

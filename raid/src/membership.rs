@@ -7,7 +7,6 @@
 use std::sync::Arc;
 
 use poller::Pages;
-use smallvec::smallvec;
 use tokio::sync::oneshot;
 
 use crate::flight::Flight;
@@ -195,7 +194,7 @@ impl Array {
             let mut flight = Flight::begin(self).await?;
             for (seat, &slot) in self.topology().seats.iter().zip(&control.root_slots) {
                 flight.add(seat, |drive| {
-                    drive.write_durably(root_block(drive, end, slot), smallvec![page.clone()])
+                    drive.write_durably(root_block(drive, end, slot), page.clone().into())
                 });
             }
             flight.land().await;

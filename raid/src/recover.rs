@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::atomic::Ordering;
 
 use poller::{Page, Pages};
-use smallvec::{SmallVec, smallvec};
+use smallvec::SmallVec;
 
 use crate::flight::Flight;
 use crate::geometry::Place;
@@ -117,7 +117,7 @@ impl Array {
             }
         }
         let columns = self.geometry().area(target.aa).width as usize + 2;
-        let (blocks, missing) = (smallvec![Page::zeroed(); columns], SmallVec::new());
+        let (blocks, missing) = (Pages::from_elem(Page::zeroed(), columns), SmallVec::new());
         let mut stripe = Stripe { array: self, topology, target, blocks, missing };
         let page = stripe.reconstruct(verify).await?;
         if lied {
@@ -138,7 +138,7 @@ impl Array {
 
     async fn repair(&self, seat: &Seat, block: u64, page: &Page) -> Result<(), Faulted> {
         let mut flight = Flight::begin(self).await?;
-        flight.add(seat, |drive| drive.write(block, smallvec![page.clone()]));
+        flight.add(seat, |drive| drive.write(block, page.clone().into()));
         flight.land().await;
         if seat.working().is_some() {
             seat.health.repaired(1);

@@ -5,7 +5,7 @@ use std::ops::{AddAssign, Range};
 use futures_util::future::join_all;
 use poller::{Page, Pages, Slice};
 use serde::Serialize;
-use smallvec::{SmallVec, smallvec};
+use smallvec::SmallVec;
 
 use crate::flight::Flight;
 use crate::geometry::Place;
@@ -51,7 +51,7 @@ impl Column<'_> {
     fn put(&mut self, stripe: usize, page: Page) {
         match self.runs.last_mut() {
             Some((first, run)) if *first + run.len() == stripe => run.push(page),
-            _ => self.runs.push((stripe, smallvec![page])),
+            _ => self.runs.push((stripe, page.into())),
         }
     }
 }

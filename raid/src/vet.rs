@@ -3,8 +3,6 @@
 use std::ops::Range;
 use std::sync::atomic::Ordering;
 
-use smallvec::smallvec;
-
 use crate::flight::Flight;
 use crate::label::{Label, label_block};
 use crate::membership::Control;
@@ -52,7 +50,7 @@ impl Array {
         };
         let roots = (ENDS.into_iter().zip(dump.roots.chunks(ROOT_SLOTS)))
             .filter(|(_, copies)| !copies[root_slot].as_ref().is_some_and(is_current))
-            .map(|(end, _)| (root_block(drive, end, root_slot), smallvec![root.encode()]));
+            .map(|(end, _)| (root_block(drive, end, root_slot), root.encode().into()));
         let (labels, mut roots): (Vec<_>, Vec<_>) = (labels.collect(), roots.collect());
         // A crash may have come before the first write ever to a slot at the back.
         let back = root_block(drive, End::Back, root_slot);

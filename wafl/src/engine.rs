@@ -15,7 +15,7 @@ use crate::format::{BLOCK, ContainerEntry, Superblock};
 use crate::home;
 use crate::nvlog::SMALLEST_LOG;
 use crate::pool::Pool;
-use crate::read::{Components, Readahead};
+use crate::read::{Components, Readahead, Warmer};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Config {
@@ -43,6 +43,7 @@ pub struct Engine(Arc<Inner>);
 
 struct Inner {
     readahead: Readahead,
+    warmer: Warmer,
     cache: Arc<Cache>,
     cores: Vec<CoreHandle>,
     components: Vec<Components>,
@@ -59,6 +60,7 @@ impl Engine {
         let cache = Arc::new(Cache::new(config.cache_bytes, cores.len()));
         Engine(Arc::new(Inner {
             readahead: Readahead::new(cores.len(), cache.capacity()),
+            warmer: Warmer::default(),
             components: cores.iter().map(Components::start).collect(),
             cache,
             cores,
@@ -130,6 +132,10 @@ impl Engine {
 
     pub(crate) fn readahead(&self) -> &Readahead {
         &self.0.readahead
+    }
+
+    pub(crate) fn warmer(&self) -> &Warmer {
+        &self.0.warmer
     }
 
     pub(crate) fn components(&self, core: usize) -> &Components {

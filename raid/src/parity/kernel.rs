@@ -1,4 +1,4 @@
-//! The encoder's inner loop, for each kind of processor.
+//! The inner loops, for each kind of processor.
 //!
 //! Neighbouring columns are four rows apart on the diagonals, which is one line of 64 bytes. So the
 //! diagonal sums need no shuffles or unaligned loads: by Horner's rule, they move up one register
@@ -64,6 +64,16 @@ impl Kernel {
             Kind::Avx512 => unsafe { x86::avx512(data, row, diagonal) },
         }
     }
+
+    /// Turns the parities that were just computed into syndromes, given those that are `stored`.
+    pub(super) fn subtract(self, stored: [&Block; 2], rows: &mut Block, diagonals: &mut Block) {
+        #[cfg(target_arch = "x86_64")]
+        if self.0 != Kind::Portable {
+            // SAFETY: as above, and every processor with AVX-512 has AVX2.
+            return unsafe { x86::subtract_avx2(stored, rows, diagonals) };
+        }
+        subtract(stored, rows, diagonals);
+    }
 }
 
 /// 64 bytes in registers.
@@ -124,12 +134,28 @@ fn encode<L: Line, const N: usize>(data: &[&Block], row: &mut Block, diagonal: &
     }
 }
 
+#[inline(always)]
+fn subtract([row, diagonal]: [&Block; 2], rows: &mut Block, diagonals: &mut Block) {
+    for ((along, across), (row, diagonal)) in
+        rows.iter_mut().zip(diagonals).zip(row.iter().zip(diagonal))
+    {
+        *along ^= row;
+        // The encoder put its own row parity on the diagonals, not the stripe's.
+        *across ^= diagonal ^ *along;
+    }
+}
+
 #[cfg(target_arch = "x86_64")]
 mod x86 {
     use std::arch::x86_64::{__m256i, __m512i, _mm256_xor_si256, _mm512_xor_si512};
     use std::mem::transmute;
 
-    use super::{Block, LINE, Line, encode};
+    use super::{Block, LINE, Line, encode, subtract};
+
+    #[target_feature(enable = "avx2")]
+    pub fn subtract_avx2(stored: [&Block; 2], rows: &mut Block, diagonals: &mut Block) {
+        subtract(stored, rows, diagonals);
+    }
 
     #[target_feature(enable = "avx2")]
     pub fn avx2(data: &[&Block], row: &mut Block, diagonal: &mut Block) {

@@ -64,12 +64,7 @@ impl<'a> Decoder<'a> {
     pub fn new(stripe: &'a [Page]) -> Decoder<'a> {
         let [data @ .., row, diagonal] = stripe else { panic!("a stripe has two parities") };
         let [mut rows, mut diagonals] = parities(data);
-        let sums = rows.make_mut().iter_mut().zip(diagonals.make_mut());
-        for ((along, across), (row, diagonal)) in sums.zip(row.iter().zip(diagonal.iter())) {
-            *along ^= row;
-            // The encoder put its own row parity on the diagonals, not the stripe's.
-            *across ^= diagonal ^ *along;
-        }
+        Kernel::best().subtract([row, diagonal], rows.make_mut(), diagonals.make_mut());
         Decoder { stripe, rows, diagonals }
     }
 

@@ -51,12 +51,14 @@ impl Disk {
                 if self.unreadable.range(*block..*block + pages.len() as u64).next().is_some() {
                     return failure();
                 }
-                (*block..).zip(pages).for_each(|(block, page)| *page = self.block(block));
+                (*block..)
+                    .zip(pages.iter_mut())
+                    .for_each(|(block, page)| *page = self.block(block));
             }
             Op::Write { .. } if self.fails_writes => return failure(),
             Op::Write { block, pages, durable, .. } => {
                 self.writes += 1;
-                for (block, page) in (*block..).zip(pages) {
+                for (block, page) in (*block..).zip(pages.iter()) {
                     self.unreadable.remove(&block);
                     if *durable {
                         self.put(block, page.clone());

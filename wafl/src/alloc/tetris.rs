@@ -97,7 +97,7 @@ impl Writer {
             cp: 0,
             allocated: Vec::new(),
             freed: Vec::new(),
-            slice: Slice::begin(),
+            slice: Slice::in_background(),
             window: 0,
             spill_at: 0,
             plenty: 0,
@@ -284,8 +284,7 @@ impl Writer {
             .call(move || async move { array.write_tetris(number, first_stripe, pages).await });
         self.throttle.add(group, slots, write);
         self.progress.advance(slots as u64);
-        poller::yield_now().await;
-        self.slice = Slice::begin();
+        self.slice.end().await;
         Ok(())
     }
 

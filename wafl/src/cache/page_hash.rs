@@ -8,7 +8,7 @@
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
 
-use poller::{Page, ReadMostly};
+use poller::{Page, ReadMostly, Volley};
 
 use super::Space;
 use super::table::Table;
@@ -33,6 +33,10 @@ impl PageKey {
 
     pub fn of_metafile(pool: Space, pointer: &BlockPointer) -> PageKey {
         PageKey::new(pool, pointer.pvbn().0, pointer.birth())
+    }
+
+    pub(super) fn space(self) -> Space {
+        Space((self.0 >> 48 | self.1 >> 48 << 16) as u32)
     }
 
     pub fn birth(self) -> u64 {
@@ -113,17 +117,17 @@ impl PageHash {
         &self.shards[(key.mixed() >> 56) as usize & (self.shards.len() - 1)]
     }
 
-    /// Starts to bring a key's place into the processor's cache.
-    pub fn prefetch_place(&self, key: PageKey) {
-        self.shard(key).read().entries.prefetch(key);
+    /// For bringing a key's place into the processor's cache.
+    pub fn aim_at_place(&self, key: PageKey, volley: &mut Volley) {
+        self.shard(key).read().entries.aim_at(key, volley);
     }
 
     /// The same for what a read goes on to, whether it hits or misses.
-    pub fn prefetch_outcome(&self, key: PageKey) {
+    pub fn aim_at_outcome(&self, key: PageKey, volley: &mut Volley) {
         let shard = self.shard(key).read();
         match shard.entries.get(key) {
-            Some(entry) => entry.page.prefetch(),
-            None => poller::prefetch(shard.ghost(key).0),
+            Some(entry) => entry.page.aim_at(volley),
+            None => volley.add(shard.ghost(key).0),
         }
     }
 

@@ -7,11 +7,10 @@
 
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
-use indexmap::IndexMap;
-use poller::{Page, ReadMostly, Reading};
-use rustc_hash::FxBuildHasher;
+use poller::{Page, ReadMostly, Reading, Volley};
 use smallvec::SmallVec;
 
+use super::table::Table;
 use super::{PageKey, Space};
 
 const SHARDS: usize = 64;
@@ -24,6 +23,10 @@ impl SlcKey {
     /// Neighbours are in different shards, so a read can lock each of its own.
     fn shard(self) -> usize {
         (self.0.0 as usize * 37 + self.1 as usize) % SHARDS
+    }
+
+    fn in_table(self) -> PageKey {
+        PageKey::new(self.0, self.1, 0)
     }
 }
 
@@ -38,16 +41,15 @@ pub struct Entry {
     pub version: u64,
 }
 
-#[derive(Default)]
 struct Shard {
     /// The flag is the CLOCK's: used since the hand last passed.
-    entries: IndexMap<SlcKey, (Entry, AtomicBool), FxBuildHasher>,
+    entries: Table<(Entry, AtomicBool)>,
     hand: usize,
 }
 
 impl Shard {
     fn get(&self, key: SlcKey) -> Option<&Entry> {
-        let (entry, used) = self.entries.get(&key)?;
+        let (entry, used) = self.entries.get(key.in_table())?;
         // The hand moves only in a full SLC. Until then, a read writes nothing here.
         if !used.load(Relaxed) {
             used.store(true, Relaxed);
@@ -56,16 +58,17 @@ impl Shard {
     }
 
     fn get_mut(&mut self, key: SlcKey) -> Option<&mut Entry> {
-        let (entry, used) = self.entries.get_mut(&key)?;
+        let (entry, used) = self.entries.get_mut(key.in_table())?;
         *used.get_mut() = true;
         Some(entry)
     }
 
     fn evict(&mut self) {
         loop {
-            self.hand = (self.hand + 1) % self.entries.len();
-            if !std::mem::take(self.entries[self.hand].1.get_mut()) {
-                self.entries.swap_remove_index(self.hand);
+            if let Some(&mut (key, (_, ref mut used))) = self.entries.step(&mut self.hand)
+                && !std::mem::take(used.get_mut())
+            {
+                self.entries.remove(key);
                 return;
             }
         }
@@ -93,7 +96,8 @@ impl Locked<'_> {
 
 impl StorageLocationCache {
     pub fn new(capacity: usize, cores: usize) -> StorageLocationCache {
-        let shards = (0..SHARDS).map(|_| ReadMostly::new(Shard::default(), cores)).collect();
+        let shard = |_| ReadMostly::new(Shard { entries: Table::new(), hand: 0 }, cores);
+        let shards = (0..SHARDS).map(shard).collect();
         StorageLocationCache { shards, capacity, len: AtomicUsize::new(0) }
     }
 
@@ -112,6 +116,10 @@ impl StorageLocationCache {
         self.shards[key.shard()].read().get(key).map(action)
     }
 
+    pub fn aim_at(&self, key: SlcKey, volley: &mut Volley) {
+        self.shards[key.shard()].read().entries.aim_at(key.in_table(), volley);
+    }
+
     pub fn mark_dirty(&self, key: SlcKey, bits: u128) {
         if let Some(entry) = self.shards[key.shard()].write().get_mut(key) {
             entry.dirty |= bits;
@@ -125,16 +133,16 @@ impl StorageLocationCache {
             *present = entry;
             return;
         }
-        if self.len() >= self.capacity && !shard.entries.is_empty() {
+        if self.len() >= self.capacity && shard.entries.len() > 0 {
             shard.evict();
         } else {
             self.len.fetch_add(1, Relaxed);
         }
-        shard.entries.insert(key, (entry, true.into()));
+        shard.entries.insert(key.in_table(), (entry, true.into()));
     }
 
     pub fn remove(&self, key: SlcKey) {
-        if self.shards[key.shard()].write().entries.swap_remove(&key).is_some() {
+        if self.shards[key.shard()].write().entries.remove(key.in_table()).is_some() {
             self.len.fetch_sub(1, Relaxed);
         }
     }
@@ -145,13 +153,37 @@ impl StorageLocationCache {
         for shard in &self.shards {
             slice.pause().await;
             let entries = &mut shard.write().entries;
-            let before = entries.len();
-            entries.retain(|key, _| !gone(key.0));
-            self.len.fetch_sub(before - entries.len(), Relaxed);
+            for key in Vec::from_iter(entries.keys().filter(|key| gone(key.space()))) {
+                entries.remove(key);
+                self.len.fetch_sub(1, Relaxed);
+            }
         }
     }
 
     pub fn len(&self) -> usize {
         self.len.load(Relaxed)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_full_slc_keeps_what_is_read_and_its_size() {
+        let (slc, space) = (StorageLocationCache::new(1000, 1), Space(0x1_0002));
+        let key = SlcKey(space, 0).in_table();
+        assert_eq!(key.space(), space);
+        let mut misses = 0;
+        for index in 0..20_000 {
+            let entry = Entry { page: Page::zeroed(), key, dirty: 0, version: 0 };
+            slc.insert(SlcKey(space, 100 + index), entry.clone());
+            if slc.with(SlcKey(space, index % 100), |_| ()).is_none() {
+                slc.insert(SlcKey(space, index % 100), entry);
+                misses += u32::from(index >= 10_000);
+            }
+        }
+        assert!(misses < 20, "{misses}");
+        assert_eq!(slc.shards.iter().map(|it| it.read().entries.len()).sum::<usize>(), 1000);
     }
 }

@@ -1,7 +1,9 @@
-//! A hash table with linear probing, for the page hash.
+//! A hash table with linear probing, for the page hash and the SLC.
 //!
 //! The standard one costs two misses of the processor's cache for a lookup, at addresses that it
 //! keeps to itself. This one costs one, and can start that early.
+
+use poller::Volley;
 
 use super::PageKey;
 
@@ -37,10 +39,24 @@ impl<V> Table<V> {
         at
     }
 
-    pub fn prefetch(&self, key: PageKey) {
+    pub fn aim_at(&self, key: PageKey, volley: &mut Volley) {
         let at = key.place_among(self.slots.len());
-        poller::prefetch(&self.slots[at]);
-        poller::prefetch(&self.slots[self.after(at)]);
+        volley.add(&self.slots[at]);
+        volley.add(&self.slots[self.after(at)]);
+    }
+
+    pub fn keys(&self) -> impl Iterator<Item = PageKey> {
+        self.slots.iter().filter_map(|slot| Some(slot.0.as_ref()?.0))
+    }
+
+    /// Moves `hand` to the next slot, round and round, and gives what is there.
+    pub fn step(&mut self, hand: &mut usize) -> Option<&mut (PageKey, V)> {
+        *hand = self.after(*hand);
+        self.slots[*hand].0.as_mut()
+    }
+
+    pub fn prefetch(&self, key: PageKey) {
+        poller::prefetch(&self.slots[key.place_among(self.slots.len())]);
     }
 
     pub fn get(&self, key: PageKey) -> Option<&V> {

@@ -1,6 +1,6 @@
 //! Folds one generation of dirty blocks into a LUN's tree, by copying the paths to them.
 
-use poller::Page;
+use poller::{Page, Volley};
 
 use super::FlexVol;
 use crate::alloc::Writer;
@@ -123,6 +123,12 @@ impl<'a> TreeUpdate<'a> {
         children: &mut [BlockPointer; FANOUT],
         l1: u64,
     ) -> Result<(), Fault> {
+        let volley = &mut Volley::default();
+        for (slot, block) in self.dirty.changes_in(l1) {
+            volley.add(&children[slot]);
+            block.inspect(|block| block.page.aim_at_count(volley));
+        }
+        volley.fire();
         for (slot, block) in self.dirty.changes_in(l1) {
             self.forget(&children[slot]);
             self.unshared += u64::from(block.is_some());

@@ -115,7 +115,7 @@ impl IoBuffers {
 
     /// Empties the buffers for another run of the handler, and gives those that were fetched.
     pub fn restart(&mut self) -> Vec<IoBuffer> {
-        self.present.clear();
+        self.present = Pages::default();
         self.pins.clear();
         std::mem::take(&mut self.missing)
     }

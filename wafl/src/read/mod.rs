@@ -7,6 +7,7 @@ mod iobuffer;
 mod legacy;
 mod readahead;
 mod topspin;
+mod warmer;
 
 use std::ops::Range;
 
@@ -16,6 +17,7 @@ use poller::timers::{Path, Stage, Trace};
 pub use component::{Components, ReadMessage};
 pub use legacy::read_done;
 pub use readahead::Readahead;
+pub use warmer::Warmer;
 
 use crate::format::BLOCK;
 use crate::home::Home;

@@ -153,8 +153,11 @@ impl Readahead {
 
 /// Errors are left for the host's own read to meet.
 async fn prefetch(lun: Lun, blocks: Range<u64>, gate: Gate, _permit: OwnedSemaphorePermit) {
-    let id = lun.id();
+    let (id, theirs) = (lun.id(), lun.clone());
     let resolved = lun.pool().call(move |home| async move {
+        let warmer = home.shared.engine.warmer();
+        warmer.note(&theirs, blocks.clone());
+        warmer.warm(&home.shared.store.cache);
         load(&home.shared.store, |loads| {
             let mut buffers = Box::<IoBuffers>::default();
             home.resolve(

@@ -6,13 +6,10 @@ use smallvec::SmallVec;
 
 use super::Span;
 use super::iobuffer::IoBuffers;
-use crate::cache::{Class, PageHash, PageKey, SlcKey};
+use crate::cache::{Class, SlcKey};
 use crate::format::{BlockPointer, FANOUT, Fbn, pointers};
 use crate::loads::container_lookup;
 use crate::lun::Lun;
-
-/// The blocks of a read whose lookups are started early.
-const WARMED: usize = 4;
 
 type Pointers = SmallVec<[BlockPointer; 16]>;
 
@@ -21,7 +18,10 @@ pub async fn read(lun: &Lun, span: Span, trace: &mut Trace) -> Result<Payload, R
     if poller::others_are_ready() {
         // Nearly all of this time goes to the other reads.
         trace.enter(Stage::ProtocolWait);
-        warm(lun, span).await;
+        let warmer = lun.pool().engine.warmer();
+        warmer.note(lun, span.blocks());
+        poller::step_aside().await;
+        warmer.warm(&lun.pool().store.cache);
         trace.enter(Stage::Protocol);
     }
     let mut buffers = IoBuffers::default();
@@ -34,27 +34,6 @@ pub async fn read(lun: &Lun, span: Span, trace: &mut Trace) -> Result<Payload, R
     }
     trace.served(Path::TopSpin, outcome);
     Ok(buffers.take_payload(span))
-}
-
-/// A lookup is a chain of loads that each miss the processor's caches. So a read starts each one
-/// early, and lets the other reads of its batch do the same while it comes. Nothing rests on this.
-async fn warm(lun: &Lun, span: Span) {
-    let (cache, attributes, blocks) = (&lun.pool().store.cache, lun.attributes(), span.blocks());
-    let (place, slot) =
-        (SlcKey(attributes.space, Fbn(blocks.start).l1()), Fbn(blocks.start).slot());
-    let slots = slot..FANOUT.min(slot + WARMED.min((blocks.end - blocks.start) as usize));
-    cache.slc.with(place, |entry| {
-        pointers(&entry.page)[slots.clone()].iter().for_each(poller::prefetch)
-    });
-    poller::step_aside().await;
-    let key = |pointer| PageKey::of_volume(attributes.volume.space, &pointer);
-    let keys: Option<SmallVec<[PageKey; WARMED]>> = cache
-        .slc
-        .with(place, |entry| pointers(&entry.page)[slots].iter().copied().map(key).collect());
-    for prefetch in [PageHash::prefetch_place, PageHash::prefetch_outcome] {
-        keys.iter().flatten().for_each(|key| prefetch(&cache.pages, *key));
-        poller::step_aside().await;
-    }
 }
 
 /// Finds each block in the page hash, or else where it is on the drives (§4.3).
