@@ -66,3 +66,12 @@ fn aging_gives_simulated_figures_and_draws_them() {
     );
     assert_eq!(entries(&site.path("out")).len(), 2);
 }
+
+#[test]
+fn cores_reads_from_the_cache_on_one_core_and_on_all() {
+    let found = Site::new()
+        .json("bench cores --working-set 4M --rounds 1 --seconds 0.02 --dir . --unwritten");
+    let (found, cores) = (found.as_array().unwrap(), poller::allowed_cpus().len());
+    assert!(found.iter().all(|it| it["value"].as_f64().unwrap() > 0.0), "{found:?}");
+    assert!(cores == 1 || found[found.len() - 1]["name"] == format!("{cores} cores, over one"));
+}
