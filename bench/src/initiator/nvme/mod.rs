@@ -127,7 +127,12 @@ impl Controller {
         admin.run(Command::new(SET_FEATURES, 0, [NUMBER_OF_QUEUES, 0]), Data::None).await?;
         let max_commands = u16::from_le_bytes(field(&controller, 514));
         let depth = (capabilities as u16).min(max_commands).clamp(2, MAX_DEPTH);
-        let (mut io, _) = connect(address, options, (id, 1), depth).await?;
+        let io = connect(address, options, (id, 1), depth).await;
+        if let Err(Error::Refused(_)) = io {
+            // The true cause may be that the admin queue was lost, and the controller with it.
+            admin.run(Command::new(FABRICS, PROPERTY_GET, [0, STATUS, 0]), Data::None).await?;
+        }
+        let (mut io, _) = io?;
         let capsule = u32::from_le_bytes(field(&controller, 1792)) as usize * 16;
         io.in_capsule = capsule.saturating_sub(size_of::<Command>());
         Ok(Controller { _admin: admin, io, nsid, geometry })
