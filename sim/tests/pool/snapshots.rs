@@ -179,7 +179,7 @@ fn a_volume_at_its_quota_refuses_writes_until_something_is_unmapped() {
 
 #[test]
 fn a_clone_does_not_shrink_the_promise_to_a_reserved_lun() {
-    let mut rig = Rig::new(4096, 0.05);
+    let mut rig = Rig::new(16384, 0.05);
     rig.life(async |session, _| {
         let reserved = Place { name: "reserved".into(), ..place() };
         let shape = stroop_sim::workload::Shape::dense(1000, 4096);
@@ -192,5 +192,40 @@ fn a_clone_does_not_shrink_the_promise_to_a_reserved_lun() {
         write_all(&lun, 500).await;
         session.sync().await;
         assert!(session.pool.status().await.reserved_bytes >= 500 * BLOCK);
+    });
+}
+
+#[test]
+fn a_scrub_reports_no_damage_past_the_end_of_a_lun_that_a_restore_shrinks_under_it() {
+    let mut rig = Rig::new(16384, 0.05);
+    let stripes = rig.shelf.roster().sets[0].stripes.clone();
+    let (mut machine, session) = rig.boot();
+    machine.block_on(async move {
+        let (pool, lun) = (&session.pool, place().find(&session.pool).unwrap());
+        let (size, volume) = (lun.info().size, String::from("volume"));
+        lun.write(0, Payload::copy_of(&[7; 1 << 20]), &mut Trace::start()).await.unwrap();
+        session.create_snapshot(volume.clone(), "small".into()).await;
+        let grow = Change::ResizeLun { volume: volume.clone(), name: "lun".into(), size: 1 << 34 };
+        pool.change(grow).await.unwrap();
+        for far in 1..256 {
+            write(&lun, far << 14, 1).await.unwrap();
+        }
+        session.sync().await;
+        let disk = |number| session.world.disk(number);
+        let is_data = |at: &u64| (0..4).all(|number| **disk(number).stable(*at) == [7; 4096]);
+        let stripe = stripes.into_iter().find(is_data).unwrap();
+        (0..4).for_each(|number| disk(number).rot(stripe));
+
+        pool.scrub().await.unwrap();
+        while pool.status().await.scrub.is_none_or(|it| it.done < it.total) {
+            poller::sleep(Duration::from_micros(100)).await;
+        }
+        poller::sleep(Duration::from_millis(2)).await;
+        pool.change(Change::Restore { volume, snapshot: "small".into(), lun: None }).await.unwrap();
+        while pool.status().await.scrub.is_some() {
+            poller::sleep(Duration::from_millis(10)).await;
+        }
+        let damage = pool.status().await.last_scrub.unwrap().damage;
+        assert!(!damage.is_empty() && damage.iter().all(|it| it.offset < size), "{damage:?}");
     });
 }

@@ -96,15 +96,19 @@ impl Trouble {
         let store = &home.shared.store;
         let at = lun.snapshot().map(|snapshot| format!("@{snapshot}")).unwrap_or_default();
         let name = format!("{}/{}{at}", lun.volume(), lun.name());
-        let (mut next, end) = (0, lun.attributes().info().size / BLOCK);
-        while next < end && damage.len() < MOST_RANGES {
+        let mut next = 0;
+        while damage.len() < MOST_RANGES {
             pace.rest().await?;
+            // A restore or a resize may come between any two steps.
             let attempt = |loads: &mut Loads| {
                 let luns = home.luns.borrow();
-                self.examine(home, luns.get(&lun.id()).ok_or(Stop::Damaged)?, next, loads)
+                let end = lun.attributes().info().size / BLOCK;
+                match luns.get(&lun.id()).filter(|_| next < end) {
+                    Some(state) => Ok(Some((self.examine(home, state, next, loads)?, end))),
+                    None => Ok(None),
+                }
             };
-            // It fails only if the LUN has been deleted.
-            let Ok((suspects, after)) = load(store, attempt).await else { break };
+            let Ok(Some(((suspects, after), end))) = load(store, attempt).await else { break };
             for Suspect { blocks, place } in suspects {
                 let blocks = blocks.start.max(next)..blocks.end.min(end);
                 let is_sound = match &place {
