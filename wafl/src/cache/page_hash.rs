@@ -1,9 +1,10 @@
 //! The page hash (*Read paths* §3.1): clean blocks in memory, found from any core.
 //!
 //! Eviction is by FIFO queues, after S3-FIFO, so a hit changes nothing but its page's counter. New
-//! data is on probation until it is read again. Readahead and indirect blocks have queues of their own, so
-//! that a scan can flush neither the hot set nor the trees. Once it is full, a block that a host has
-//! read or written gets in only the second time: hosts cache too, so most are never asked for again.
+//! data is on probation until it is read again. Readahead and indirect blocks have queues of their
+//! own, so that a scan can flush neither the hot set nor the trees. Once it is full, a block that a
+//! host has read or written gets in only the second time: hosts cache too, so most are never asked
+//! for again.
 
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
